@@ -1,0 +1,100 @@
+"""Find problems: by catalogue name, or in a user's own file."""
+
+import hashlib
+import pkgutil
+import sys
+import traceback
+from importlib.metadata import entry_points
+from os import PathLike
+from pathlib import Path
+from types import ModuleType
+
+from .model._errors import InputError, ModelError, OccontrolError, suggest
+from .model._problem import Problem, as_problem
+
+
+def catalogue() -> dict[str, str]:
+    """Every installed problem's name and its `module:Class`.
+
+    A package publishes problems through an `occontrol.catalogues` entry point that names such a
+    mapping. It cannot replace a built-in name.
+    """
+    found: dict[str, str] = {}
+    points = entry_points(group="occontrol.catalogues")
+    for point in sorted(points, key=lambda point: point.module != "occontrol_problems"):
+        for name, target in point.load().items():
+            found.setdefault(name, target)
+    return found
+
+
+def load(name: str | PathLike[str], strategy: str | int | None = None) -> Problem:
+    """A catalogue problem, or `"file.py:Class"`. The class may be left out if there is one."""
+    text = str(name)
+    file, _, class_name = text.rpartition(":")
+    if text.endswith(".py"):
+        problem = _from_file(Path(text), "")
+    elif file.endswith(".py"):
+        problem = _from_file(Path(file), class_name)
+    elif text in (known := catalogue()):
+        problem = as_problem(pkgutil.resolve_name(known[text]))
+    else:
+        raise InputError(
+            f"There is no problem {text!r} in the catalogue. {suggest(text, known)} "
+            "For your own, give file.py:Class."
+        )
+    return problem if strategy is None else problem.strategy(strategy)
+
+
+def _from_file(path: Path, class_name: str) -> Problem:
+    module = _run_file(path)
+    classes = {
+        name: item
+        for name, item in vars(module).items()
+        if isinstance(item, type) and issubclass(item, Problem) and item is not Problem
+    }
+    if class_name:
+        chosen = getattr(module, class_name, None)
+        if class_name not in classes and not isinstance(chosen, Problem):
+            raise InputError(
+                f"{path} has no problem class {class_name!r}. {suggest(class_name, classes)}"
+            )
+        return as_problem(chosen)
+    own = [name for name, item in classes.items() if item.__module__ == module.__name__]
+    candidates = own or list(classes)
+    if len(candidates) != 1:
+        advice = f"Name one: {path}:{' or '.join(candidates)}." if candidates else ""
+        raise InputError(f"{path} defines {len(candidates)} problem classes. {advice}".strip())
+    return classes[candidates[0]]()
+
+
+def _run_file(path: Path) -> ModuleType:
+    location = path.expanduser().resolve()
+    try:
+        source = location.read_bytes()
+    except OSError as error:
+        raise InputError(f"Cannot read {path}: {error.strerror}.") from None
+    # Named by its path, so that a file called numpy.py or problems.py shadows nothing.
+    module = ModuleType(f"occontrol_user_{hashlib.sha256(bytes(location)).hexdigest()[:12]}")
+    module.__file__ = str(location)
+    sys.modules[module.__name__] = module
+    sys.path.append(str(location.parent))
+    try:
+        exec(compile(_decoded(source), str(location), "exec"), vars(module))
+    except SyntaxError as error:
+        raise ModelError(f"{path}, line {error.lineno}: {error.msg}.") from error
+    except Exception as error:
+        frames = traceback.extract_tb(error.__traceback__)
+        lines = [frame.lineno for frame in frames if frame.filename == str(location)]
+        place = f"{path}, line {lines[-1]}" if lines else str(path)
+        kind = "" if isinstance(error, OccontrolError) else f"{type(error).__name__}: "
+        raise ModelError(f"{place}: {kind}{error}") from error
+    finally:
+        sys.path.reverse()
+        sys.path.remove(str(location.parent))
+        sys.path.reverse()
+    return module
+
+
+def _decoded(source: bytes) -> str | bytes:
+    """Python reads its own encodings, but not the UTF-16 that Windows editors write."""
+    return source.decode("utf-16") if source[:2] in (b"\xff\xfe", b"\xfe\xff") else source

@@ -1,0 +1,1 @@
+"""The direct family: transcribe the problem and hand it to IPOPT."""

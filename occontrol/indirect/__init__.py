@@ -1,0 +1,1 @@
+"""The indirect family: forward-backward sweeps of the Pontryagin conditions."""

@@ -1,0 +1,1 @@
+"""Declarations, tracing a class into CasADi functions, simulation, the solution record."""

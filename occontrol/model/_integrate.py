@@ -1,0 +1,90 @@
+"""Adaptive integration of the state equation, independent of any solver's scheme."""
+
+import io
+from collections.abc import Iterator
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ._calls import Array, call
+from ._system import MARGIN, System
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Keep CasADi's own account of a failure off the terminal; we give a better one."""
+    with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
+        yield
+
+
+def integrate(system: System, s: Array, u: Array, rtol: float = 1e-10) -> tuple[Array, Array]:
+    """States and accumulated running cost at the times `s`; NaN from where the solution fails.
+
+    `u` has shape (intervals, 2, controls): each control's values at the ends of each interval.
+    """
+    count = len(s) - 1
+    intervals = np.column_stack([s[:-1], np.diff(s), u.reshape(count, 2 * system.m)])
+    start = np.append(system.x0, 0.0)
+    sizes = _sizes(system, u[0, 0])
+    path = np.full((count + 1, system.n + 1), np.nan)
+    path[0] = start
+
+    def advance(first: int, last: int, stiff: bool, scale: Array) -> bool:
+        steps = last - first
+        arguments = np.column_stack([intervals[first:last], np.tile(system.p, (steps, 1))])
+        stepper = system.compiled(("cvodes", rtol, stiff), lambda: _stepper(system, rtol, stiff))
+        try:
+            (reached,) = call(
+                stepper.mapaccum(steps), path[first], arguments, np.tile(scale, (steps, 1))
+            )
+        except RuntimeError:
+            return False
+        path[first + 1 : last + 1] = reached
+        return True
+
+    with silenced():
+        # Tiny absolute tolerances follow a class that nearly dies out and then regrows.
+        if not (advance(0, count, False, 1e-8 * sizes) or advance(0, count, True, 1e-8 * sizes)):
+            for k in range(count):
+                if not advance(k, k + 1, True, 1e-2 * np.maximum(sizes, np.abs(path[k]))):
+                    break
+    return path[:, :-1], path[:, -1]
+
+
+def _sizes(system: System, u: Array) -> Array:
+    """A first idea of each state's size, and the cost's, from the start alone."""
+    rate, cost = system.evaluate(system.rhs, system.x0, u, MARGIN)
+    sizes = np.abs(np.append(system.x0, 0.0))
+    sizes = np.where(sizes > 0, sizes, np.abs(np.append(rate, cost)))
+    known = np.isfinite(sizes) & (sizes > 0)
+    return np.where(known, sizes, sizes[known].min() if known.any() else 1.0)
+
+
+def _stepper(system: System, rtol: float, stiff: bool) -> Any:
+    n, m = system.n, system.m
+    scaled, r = ca.SX.sym("scaled", n + 1), ca.SX.sym("r")
+    data, scale = ca.SX.sym("data", 2 + 2 * m + len(system.p)), ca.SX.sym("scale", n + 1)
+    s, h, left, right, p = ca.vertsplit(data, [0, 1, 2, 2 + m, 2 + 2 * m, data.numel()])
+    moment = s + h * (MARGIN + (1 - 2 * MARGIN) * r)
+    rate, cost = system.rhs((scaled * scale)[:n], left + r * (right - left), moment, p)
+    equations = {
+        "x": scaled,
+        "t": r,
+        "p": ca.vertcat(data, scale),
+        "ode": ca.densify(h * ca.vertcat(rate, cost) / scale),
+    }
+    options = {
+        "reltol": rtol,
+        "abstol": rtol,
+        "disable_internal_warnings": True,
+        "show_eval_warnings": False,
+        "max_num_steps": 20_000 if stiff else 1_000,
+    }
+    if not stiff:
+        options.update(linear_multistep_method="adams", nonlinear_solver_iteration="functional")
+    solver = ca.integrator("cvodes", "cvodes", equations, 0, 1, options)
+    x, arguments, unit = (ca.MX.sym("in", item.numel()) for item in (scaled, data, scale))
+    reached = solver(x0=x / unit, p=ca.vertcat(arguments, unit))["xf"] * unit
+    return ca.Function("stepper", [x, arguments, unit], [reached])

@@ -1,0 +1,112 @@
+"""Runge-Kutta schemes, and one step of the state equation under a linearly varying control."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ._calls import Array, dense_function
+from ._system import MARGIN, System
+
+
+@dataclass(frozen=True, eq=False)
+class Scheme:
+    """A Butcher tableau."""
+
+    name: str
+    a: Array
+    b: Array
+    implicit: bool
+
+    @property
+    def c(self) -> Array:
+        return self.a.sum(axis=1)
+
+
+RK4 = Scheme("rk4", np.diag([0.5, 0.5, 1.0], -1), np.array([1, 2, 2, 1]) / 6, implicit=False)
+
+
+def _radau() -> Scheme:
+    """Radau IIA with three stages: order 5, and stable however stiff the equations."""
+    nodes = np.array([0.4 - 0.1 * 6**0.5, 0.4 + 0.1 * 6**0.5, 1.0])[:, None]
+    powers = np.arange(3)
+    a = (nodes ** (powers + 1) / (powers + 1)) @ np.linalg.inv(nodes**powers)
+    return Scheme("radau", a, a[-1], implicit=True)
+
+
+RADAU = _radau()
+
+
+def stage_rates(
+    system: System, c: float, x: Any, left: Any, right: Any, s: Any, h: Any, p: Any
+) -> tuple[Any, Any]:
+    """The state's rate and the running cost, a fraction `c` of the way through an interval."""
+    u = left if c == 0 else right if c == 1 else left + c * (right - left)
+    return system.rhs(x, u, s + float(np.clip(c, MARGIN, 1 - MARGIN)) * h, p)
+
+
+def rk4_step(system: System, x: Any, *interval: Any) -> tuple[Any, Any, Any]:
+    """The next state, the interval's cost and the stage states; `interval` as in `stage_rates`."""
+    h = interval[3]
+    stages, rates, costs = [], [], []
+    for c in RK4.c.tolist():
+        stages.append(x + (c * h) * rates[-1] if rates else x)
+        rate, cost = stage_rates(system, c, stages[-1], *interval)
+        rates.append(rate)
+        costs.append(cost)
+
+    def rise(k: list[Any]) -> Any:
+        return (h / 6) * (k[0] + 2 * (k[1] + k[2]) + k[3])
+
+    return x + rise(rates), rise(costs), ca.horzcat(*stages)
+
+
+def radau_defects(system: System, x: Any, stages: Any, *interval: Any) -> tuple[Any, Any]:
+    """The collocation equations of one interval (zero when solved), and its cost."""
+    h = interval[3]
+    pairs = [
+        stage_rates(system, c, stages[:, i], *interval) for i, c in enumerate(RADAU.c.tolist())
+    ]
+    rates, costs = (ca.horzcat(*part) for part in zip(*pairs, strict=True))
+    # In this form each equation holds one rate, which keeps the Jacobian sparse.
+    rises = (stages - ca.repmat(x, 1, 3)) @ ca.DM(np.linalg.inv(RADAU.a).T)
+    return h * rates - rises, h * (costs @ ca.DM(RADAU.b))
+
+
+def step_function(system: System, scheme: Scheme) -> Any:
+    """(x, left, right, s, h, p) -> (next x, cost, stage states). NaN if an implicit step fails."""
+    build = _radau_step if scheme.implicit else _explicit_step
+    return system.compiled(("step", scheme.name), lambda: build(system))
+
+
+def _interval_symbols(system: System, kind: Any) -> list[Any]:
+    sizes = {"x": system.n, "left": system.m, "right": system.m, "s": 1, "h": 1, "p": len(system.p)}
+    return [kind.sym(name, size) for name, size in sizes.items()]
+
+
+def _explicit_step(system: System) -> Any:
+    inputs = _interval_symbols(system, ca.SX)
+    return dense_function("step", inputs, list(rk4_step(system, *inputs)))
+
+
+def _radau_step(system: System) -> Any:
+    inputs = _interval_symbols(system, ca.SX)
+    x, stages = inputs[0], ca.SX.sym("stages", system.n, 3)
+    defects, cost = radau_defects(system, x, stages, *inputs[1:])
+    unknown = ca.vec(stages)
+    equations = ca.Function("equations", [unknown, *inputs], [ca.vec(defects), cost])
+    # Newton's own tests are absolute, so it runs until its steps vanish or the count is up, and
+    # the outcome is judged below by one more step.
+    options = {"abstol": 0, "abstolStep": 1e-300, "max_iter": 7, "line_search": False}
+    solver = ca.rootfinder(
+        "stages", "newton", equations, {**options, "error_on_fail": False, "linear_solver": "qr"}
+    )
+    size = ca.fabs(ca.jacobian(ca.vec(defects), unknown)) @ ca.fabs(unknown)
+    solved = ca.mmin(ca.fabs(ca.vec(defects)) <= 1e-9 * (size + 1e-6 * ca.mmax(size)))
+    finish = dense_function(
+        "finish", [unknown, *inputs], [stages[:, 2] / solved, cost / solved, stages]
+    )
+    arguments = _interval_symbols(system, ca.MX)
+    root = solver(ca.repmat(arguments[0], 3, 1), *arguments)[0]
+    return ca.Function("step", arguments, finish(root, *arguments))

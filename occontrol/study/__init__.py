@@ -1,0 +1,1 @@
+"""Families of solutions: strategies, sensitivity, fitting."""

@@ -1,0 +1,1 @@
+"""Judging solutions: cross-check, audit, claims."""

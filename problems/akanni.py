@@ -1,0 +1,89 @@
+"""Akanni, Fatmawati, Ajao, Asamoah and Abimbade (2024).
+
+Mathematical model of COVID-19 dynamics in the presence of multiple controls.
+The system of section 6 and objective (30), with Table 3 and section 6.3. Time is in weeks.
+"""
+
+import occontrol as oc
+
+
+class Akanni(oc.Problem):
+    """COVID-19 with six controls, as printed: the factor 1 - u1 - u2 - u3 can be negative."""
+
+    horizon = 15
+
+    S = oc.Compartment(268_850_000, label="susceptible")
+    E = oc.Compartment(3_065_400, label="exposed")
+    A = oc.Compartment(1_146_200, label="acutely infected")
+    I = oc.Compartment(4_085, label="infectious")
+    H = oc.Compartment(136, label="hospitalised")
+    R = oc.Compartment(416_600, label="recovered")
+
+    # Assumed: every control lies in [0, 1].
+    u1 = oc.Control(0, 1, label="public education")
+    u2 = oc.Control(0, 1, label="first dose")
+    u3 = oc.Control(0, 1, label="second dose")
+    u4 = oc.Control(0, 1, label="PCR testing")
+    u5 = oc.Control(0, 1, label="hospitalisation")
+    u6 = oc.Control(0, 1, label="treatment")
+
+    beta = oc.Parameter(0.492, range=(0.002, 0.75))
+    eta = oc.Parameter(0.4, range=(0, 1))
+    mu = oc.Parameter(0.01277, range=(0.0107, 0.0148))
+    epsilon = oc.Parameter(0.18, range=(0.098, 0.278))
+    theta = oc.Parameter(0.02, range=(0.009, 0.4))
+    psi = oc.Parameter(0.1, range=(0.05, 0.5))
+    delta = oc.Parameter(0.036, range=(0.01, 0.06))
+    Lambda = oc.Parameter(1500, range=(500, 3500))
+    rho = oc.Parameter(0.096, range=(0.0625, 0.125))
+    omega = oc.Parameter(0.0264, range=(0.0059, 0.0679))
+    phi = oc.Parameter(0.083, range=(0.04, 0.2))
+    kappa = oc.Parameter(0.13978, range=(0.033, 0.333))
+    T1, T2, T3, T4 = (oc.Parameter(weight) for weight in (800, 900, 750, 900))
+    K1, K2, K3, K4, K5, K6 = (oc.Parameter(weight) for weight in (5, 7, 9, 70, 60, 800))
+
+    strategies = {
+        "A": ["u1", "u3"],
+        "B": ["u1", "u4"],
+        "C": ["u2", "u3"],
+        "D": ["u1", "u2", "u3"],
+        "E": ["u2", "u3", "u6"],
+        "F": ["u1", "u2", "u3", "u4", "u5", "u6"],
+    }
+    infected = ["E", "A", "I", "H"]
+
+    def new_infections(self, v: oc.Variables) -> dict:
+        force = v.beta * (v.I + v.eta * v.A) / (v.S + v.E + v.A + v.I + v.H + v.R)
+        return {"E": (1 - v.u1 - v.u2 - v.u3) * force * v.S}
+
+    def dynamics(self, v: oc.Variables) -> dict:
+        infection = self.new_infections(v)["E"]
+        return {
+            "S": v.Lambda - infection - v.mu * v.S,
+            "E": infection - (v.epsilon + (1 - v.u4) + v.mu) * v.E,
+            "A": v.epsilon * v.E - (v.mu + v.u5 + v.kappa) * v.A,
+            "I": (1 - v.u4) * v.E + v.psi * v.A - (v.mu + v.delta + v.u5) * v.I,
+            "H": v.u5 * v.A + v.u5 * v.I - (v.mu + v.delta + v.u6) * v.H,
+            "R": v.kappa * v.A + v.u6 * v.H - v.mu * v.R,
+        }
+
+    def running_cost(self, v: oc.Variables) -> float:
+        return v.T1 * v.E + v.T2 * v.A + v.T3 * v.I + v.T4 * v.H + self.intervention_cost(v)
+
+    def intervention_cost(self, v: oc.Variables) -> float:
+        return sum(v[f"K{i}"] * v[f"u{i}"] ** 2 for i in range(1, 7)) / 2
+
+    def burden(self, v: oc.Variables) -> float:
+        return v.E + v.A + v.I + v.H
+
+    def uncontrolled_dynamics(self, v: oc.Variables) -> dict:
+        """Model (1), which is not the controlled system with its controls off."""
+        infection = self.new_infections(v)["E"]
+        return {
+            "S": v.Lambda - infection - v.mu * v.S,
+            "E": infection - (v.epsilon + v.theta + v.mu) * v.E,
+            "A": v.epsilon * v.E - (v.mu + v.psi + v.phi + v.kappa) * v.A,
+            "I": v.theta * v.E + v.psi * v.A - (v.mu + v.delta + v.omega) * v.I,
+            "H": v.phi * v.A + v.omega * v.I - (v.mu + v.delta + v.rho) * v.H,
+            "R": v.kappa * v.A + v.rho * v.H - v.mu * v.R,
+        }

@@ -1,0 +1,71 @@
+"""Asmamaw and Kebedow, doi:10.4314/eajbcs.v5i2.55.
+
+A mathematical model for the transmission dynamics of COVID-19 pandemic considering protected and
+hospitalized with optimal control.
+System (2) and objective (10), with Table 3 and the values of section 6. Time is in days.
+"""
+
+import occontrol as oc
+
+
+class Asmamaw(oc.Problem):
+    """COVID-19 in Ethiopia with protection and hospitalisation."""
+
+    horizon = 350
+
+    S = oc.Compartment(110_079, label="susceptible")
+    P = oc.Compartment(108_076, label="protected")
+    E = oc.Compartment(15_000, label="exposed")
+    I = oc.Compartment(13_813, label="infected")
+    H = oc.Compartment(10_050, label="hospitalised")
+    R = oc.Compartment(12_156, label="recovered")
+
+    # Assumed: both controls lie in [0, 1]. The baselines are Table 3's constant rates.
+    theta = oc.Control(0, 1, baseline=0.7, label="protection rate")
+    alpha = oc.Control(0, 1, baseline=0.04, label="hospitalisation rate")
+
+    Pi = oc.Parameter(1300)
+    nu = oc.Parameter(0.15)
+    beta = oc.Parameter(5.8e-7)
+    sigma1 = oc.Parameter(0.0001)
+    sigma2 = oc.Parameter(0.02)
+    sigma3 = oc.Parameter(0.00003)
+    delta = oc.Parameter(1 / 14)
+    mu = oc.Parameter(1 / (64 * 12 * 30))
+    rho = oc.Parameter(0.0004)
+    xi = oc.Parameter(0.015)
+    tau = oc.Parameter(0.7)
+    epsilon = oc.Parameter(0.0476)
+    gamma = oc.Parameter(0.033)
+    eta = oc.Parameter(0.4)
+    omega = oc.Parameter(0.011)
+    B1, B2, A1, A2 = (oc.Parameter(weight) for weight in (1, 1, 40, 80))
+
+    strategies = {"theta": ["theta"], "alpha": ["alpha"], "both": ["theta", "alpha"]}
+    infected = ["E", "I", "H"]
+
+    def new_infections(self, v: oc.Variables) -> dict:
+        return {"E": v.beta * (v.sigma1 * v.I + v.sigma2 * v.E + v.sigma3 * v.H) * v.S}
+
+    def dynamics(self, v: oc.Variables) -> dict:
+        infection = self.new_infections(v)["E"]
+        return {
+            "S": v.Pi + v.eta * v.omega * v.R + v.nu * v.P - infection - (v.theta + v.mu) * v.S,
+            "P": v.theta * v.S + (1 - v.eta) * v.omega * v.R - (v.nu + v.mu) * v.P,
+            "E": infection - (v.delta + v.mu) * v.E,
+            "I": v.tau * v.delta * v.E - (v.alpha + v.epsilon + v.mu + v.rho) * v.I,
+            "H": v.alpha * v.I - (v.gamma + v.mu + v.xi) * v.H,
+            "R": (1 - v.tau) * v.delta * v.E
+            + v.epsilon * v.I
+            + v.gamma * v.H
+            - (v.omega + v.mu) * v.R,
+        }
+
+    def running_cost(self, v: oc.Variables) -> float:
+        return v.B1 * v.E + v.B2 * v.I + self.intervention_cost(v)
+
+    def intervention_cost(self, v: oc.Variables) -> float:
+        return (v.A1 * v.theta**2 + v.A2 * v.alpha**2) / 2
+
+    def burden(self, v: oc.Variables) -> float:
+        return v.E + v.I

@@ -1,0 +1,93 @@
+"""Omede, Odionyenma, Ibrahim and Bolaji (2022).
+
+Third wave of COVID-19: mathematical model with optimal control strategy for reducing the disease
+burden in Nigeria.
+System (11) and objective (12), with Table 2 and the initial values of section 4. Time is in days.
+"""
+
+import occontrol as oc
+
+
+class Omede(oc.Problem):
+    """The third wave of COVID-19 in Nigeria, with vaccination and sensitisation."""
+
+    horizon = 100  # assumed, from the description of Fig. 7
+
+    S = oc.Compartment(206_000_000, label="susceptible")
+    E = oc.Compartment(200_000, label="exposed")
+    Q = oc.Compartment(7_000, label="quarantined")
+    A = oc.Compartment(30_000, label="asymptomatic")
+    I = oc.Compartment(150_000, label="symptomatic")
+    M = oc.Compartment(50_000, label="self-medicating")
+    I_H = oc.Compartment(1_719, label="hospitalised")
+    R = oc.Compartment(164_415, label="recovered")
+
+    # Assumed: both controls lie in [0, 1]. The baselines are Table 2's constant rates.
+    v = oc.Control(0, 1, baseline=0.1582, label="vaccination rate")
+    phi = oc.Control(0, 1, baseline=0.01, label="sensitisation rate")
+
+    beta = oc.Parameter(0.4)
+    rho1 = oc.Parameter(0.1, range=(0, 1))
+    rho2 = oc.Parameter(0.2, range=(0, 1))
+    tau1 = oc.Parameter(0.2, range=(0, 1))
+    tau2 = oc.Parameter(0.0135, range=(0, 1))
+    q = oc.Parameter(0.04)
+    sigma = oc.Parameter(1 / 5.2, range=(0, 1))
+    c1 = oc.Parameter(0.5, range=(0, 1))
+    c2 = oc.Parameter(0.4341, range=(0, 1))
+    alpha = oc.Parameter(1 / 7, range=(0, 1))
+    eta = oc.Parameter(0.514)
+    theta = oc.Parameter(0.164)
+    mu = oc.Parameter(0.025, range=(0, 1))
+    omega = oc.Parameter(2.2719e-11)
+    gamma = oc.Parameter(1 / 15, range=(1 / 30, 1 / 3))
+    delta_I = oc.Parameter(0.015, range=(0.001, 0.1))
+    delta_M = oc.Parameter(0.21, range=(0, 1))
+    delta_H = oc.Parameter(0.015, range=(0.001, 0.1))
+    epsilon_A = oc.Parameter(1 / 7, range=(0, 1))
+    epsilon_I = oc.Parameter(1 / 7, range=(0, 1))
+    epsilon_M = oc.Parameter(1 / 7, range=(0, 1))
+    k = oc.Parameter(0.5, range=(0, 1))
+    w1, w2, w3, w4, w5 = (oc.Parameter(1, assumed=True) for _ in range(5))
+
+    strategies = {"v": ["v"], "phi": ["phi"], "both": ["v", "phi"]}
+    infected = ["E", "Q", "A", "I", "M", "I_H"]
+
+    def new_infections(self, v: oc.Variables) -> dict:
+        N = v.S + v.E + v.Q + v.A + v.I + v.M + v.I_H + v.R
+        contact = v.beta * (1 - v.rho1) * (1 - v.rho2) * (1 - v.tau1)
+        return {"E": contact * (v.c1 * v.A + v.I + v.c2 * v.M) * v.S / N}
+
+    def dynamics(self, v: oc.Variables) -> dict:
+        infection = self.new_infections(v)["E"]
+        return {
+            "S": -infection - v.v * v.S + v.mu * v.Q,
+            "E": infection - (v.alpha + v.sigma) * v.E,
+            "Q": v.alpha * v.E - (v.eta + v.mu) * v.Q,
+            "A": v.k * v.sigma * v.E - (v.omega + v.epsilon_A) * v.A,
+            "I": (1 - v.k) * v.sigma * v.E - (v.q + v.delta_I + v.epsilon_I) * v.I,
+            "M": (1 - v.tau2 * v.phi) * v.q * v.I - (v.theta + v.delta_M + v.epsilon_M) * v.M,
+            "I_H": v.eta * v.Q
+            + v.omega * v.A
+            + v.tau2 * v.phi * v.q * v.I
+            + v.theta * v.M
+            - (v.gamma + v.delta_H) * v.I_H,
+            "R": v.epsilon_A * v.A
+            + v.epsilon_I * v.I
+            + v.epsilon_M * v.M
+            + v.gamma * v.I_H
+            + v.v * v.S,
+        }
+
+    def running_cost(self, v: oc.Variables) -> float:
+        return v.w1 * v.A + v.w2 * v.I + v.w3 * v.M + self.intervention_cost(v)
+
+    def intervention_cost(self, v: oc.Variables) -> float:
+        return (v.w4 * v.v**2 + v.w5 * v.phi**2) / 2
+
+    def burden(self, v: oc.Variables) -> float:
+        return v.A + v.I + v.M
+
+    def disease_free(self, v: oc.Variables) -> dict:
+        """Equation (5) is a continuum of equilibria. R0 is taken at S = N, whatever N is."""
+        return {"S": 206_000_000, "R": 0}

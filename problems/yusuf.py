@@ -1,0 +1,67 @@
+"""Yusuf, Abidemi, Afolabi and Dansu (2022), doi:10.46481/jnsp.2022.414.
+
+Optimal control of the coronavirus pandemic with impacts of implemented control measures.
+System (1) and objective (2), with the values of sections 4 and 5. Time is in days.
+"""
+
+import occontrol as oc
+
+
+class Yusuf(oc.Problem):
+    """COVID-19 in Nigeria with protection, tracing, detection and hospital care."""
+
+    horizon = 300
+
+    # Assumed: populations are in thousands, as the efficiency analysis suggests.
+    S = oc.Compartment(28.193, label="susceptible")
+    E = oc.Compartment(1.394, label="asymptomatic")
+    I = oc.Compartment(4.183, label="symptomatic")
+    H = oc.Compartment(4.183, label="hospitalised")
+    R = oc.Compartment(1.594, label="recovered")
+
+    u1 = oc.Control(0, 0.7, label="personal protection")
+    u2 = oc.Control(0, 0.5, label="tracing and testing")
+    u3 = oc.Control(0, 0.5, label="detection")
+    u4 = oc.Control(0, 0.9, label="hospital care")
+
+    Lambda = oc.Parameter(0.0107, assumed=True)  # as printed, but taken to be in thousands
+    mu = oc.Parameter(0.00005)
+    rho = oc.Parameter(0.155, assumed=True)  # as printed; the formula beside it gives 0.115
+    gamma = oc.Parameter(0.2)
+    delta1 = oc.Parameter(0.07)
+    delta2 = oc.Parameter(0.14)
+    beta1 = oc.Parameter(0.0098)
+    beta2 = oc.Parameter(0.0196)
+    beta3 = oc.Parameter(0.0294)
+    omega = oc.Parameter(0.005)
+    w1, w2, w3, w4, w5, w6, w7 = (oc.Parameter(10) for _ in range(7))
+
+    strategies = {
+        "1": ["u1", "u2", "u3"],
+        "2": ["u1", "u2", "u4"],
+        "3": ["u1", "u3", "u4"],
+        "4": ["u1", "u2", "u3", "u4"],
+    }
+    infected = ["E", "I", "H"]
+
+    def new_infections(self, v: oc.Variables) -> dict:
+        return {"E": (1 - v.u1) * (v.beta1 * v.E + v.beta2 * v.H + v.beta3 * v.I) * v.S}
+
+    def dynamics(self, v: oc.Variables) -> dict:
+        infection = self.new_infections(v)["E"]
+        return {
+            "S": v.Lambda - infection - v.mu * v.S + v.omega * v.R,
+            "E": infection - v.u2 * v.E - v.rho * v.E - v.mu * v.E,
+            "I": v.rho * v.E - v.u3 * v.I - v.gamma * v.I - (v.mu + v.delta2) * v.I,
+            "H": v.u2 * v.E + v.u3 * v.I - v.u4 * v.H - (v.mu + v.delta1) * v.H,
+            "R": v.gamma * v.I + v.u4 * v.H - v.mu * v.R - v.omega * v.R,
+        }
+
+    def running_cost(self, v: oc.Variables) -> float:
+        return v.w1 * v.E + v.w2 * v.I + v.w3 * v.H + self.intervention_cost(v)
+
+    def intervention_cost(self, v: oc.Variables) -> float:
+        return (v.w4 * v.u1**2 + v.w5 * v.u2**2 + v.w6 * v.u3**2 + v.w7 * v.u4**2) / 2
+
+    def burden(self, v: oc.Variables) -> float:
+        return v.E + v.I + v.H
