@@ -87,3 +87,37 @@ class Akanni(oc.Problem):
             "H": v.phi * v.A + v.omega * v.I - (v.mu + v.delta + v.rho) * v.H,
             "R": v.kappa * v.A + v.rho * v.H - v.mu * v.R,
         }
+
+    def printed_adjoints(self, v: oc.Variables) -> dict:
+        """The adjoint system of Theorem 6.1."""
+        lS, lE, lA, lI, lH, lR = (v[f"lambda_{name}"] for name in "SEAIHR")
+        N = v.S + v.A + v.E + v.H + v.I + v.R
+        contact = v.beta * (v.u1 + v.u2 + v.u3 - 1)
+        force = contact * (v.A * v.eta + v.I) / N
+        dilution = contact * (v.A * v.eta + v.I) / N**2
+        return {
+            "S": lS * (v.mu - force + v.S * dilution) + lE * force - lE * dilution,
+            "E": lE * (v.mu - v.u4 + v.epsilon - dilution * v.S + 1)
+            - lA * v.epsilon - v.T1 + lI * (v.u4 - 1) + v.S * lS * dilution,
+            "A": lE * (v.eta * contact * v.S / N - dilution * v.S)
+            - v.kappa * lR - v.T2 - lI * v.psi - lH * v.u5 + lA * (v.u5 + v.kappa + v.mu)
+            - v.S * lS * (v.eta * contact / N - dilution),
+            "I": lI * (v.u5 + v.delta + v.mu) - lH * v.u5 - v.T3
+            + lE * (contact * v.S / N - dilution * v.S) - v.S * lS * (contact / N - dilution),
+            "H": lH * (v.u6 + v.delta + v.mu) - lR * v.u6 - v.T4
+            - lE * dilution * v.S + v.S * lS * dilution,
+            "R": lR * v.mu - lE * dilution * v.S + v.S * lS * dilution,
+        }  # fmt: skip
+
+    def printed_controls(self, v: oc.Variables) -> dict:
+        """Equations (34), which (42) clips to the bounds."""
+        incidence = v.S * v.beta * (v.A * v.eta + v.I) / (v.S + v.A + v.E + v.H + v.I + v.R)
+        gain = incidence * v.lambda_E - incidence * v.lambda_S
+        return {
+            "u1": gain / v.K1,
+            "u2": gain / v.K2,
+            "u3": gain / v.K3,
+            "u4": -(v.E * v.lambda_E - v.E * v.lambda_I) / v.K4,
+            "u5": (v.A * v.lambda_A + v.I * v.lambda_I - v.lambda_H * (v.A + v.I)) / v.K5,
+            "u6": (v.H * v.lambda_H - v.H * v.lambda_R) / v.K6,
+        }

@@ -69,3 +69,26 @@ class Asmamaw(oc.Problem):
 
     def burden(self, v: oc.Variables) -> float:
         return v.E + v.I
+
+    def printed_adjoints(self, v: oc.Variables) -> dict:
+        """Equations (17)."""
+        l1, l2, l3, l4, l5, l6 = (v[f"lambda{i}"] for i in range(1, 7))
+        force = v.beta * (v.sigma2 * v.E + v.sigma1 * v.I + v.sigma3 * v.H)
+        by_I, by_E, by_H = (v.beta * sigma * v.S for sigma in (v.sigma1, v.sigma2, v.sigma3))
+        return {
+            "S": (force + v.theta + v.mu) * l1 - v.theta * l2 - force * l3,
+            "P": -v.nu * l1 + (v.nu + v.mu) * l2,
+            "E": -v.B1 + by_E * l1 - (by_E - (v.delta + v.mu)) * l3
+            - v.tau * v.delta * l4 - (1 - v.tau) * v.delta * l6,
+            "I": -v.B2 + by_I * l1 - by_I * l3 + (v.alpha + v.epsilon + v.mu + v.rho) * l4
+            - v.alpha * l5 - v.epsilon * l6,
+            "H": by_H * l1 - by_H * l3 + (v.gamma + v.mu + v.xi) * l5 - v.gamma * l6,
+            "R": -v.eta * v.omega * l1 - (1 - v.eta) * v.omega * l2 + (v.omega + v.mu) * l6,
+        }  # fmt: skip
+
+    def printed_controls(self, v: oc.Variables) -> dict:
+        """Equations (19), which are these clipped to the bounds."""
+        return {
+            "theta": v.S * (v.lambda1 - v.lambda2) / v.A1,
+            "alpha": v.I * (v.lambda4 - v.lambda5) / v.A2,
+        }

@@ -91,3 +91,34 @@ class Omede(oc.Problem):
     def disease_free(self, v: oc.Variables) -> dict:
         """Equation (5) is a continuum of equilibria. R0 is taken at S = N, whatever N is."""
         return {"S": 206_000_000, "R": 0}
+
+    def printed_adjoints(self, v: oc.Variables) -> dict:
+        """Equations (15)."""
+        l1, l2, l3, l4, l5, l6, l7, l8 = (v[f"lambda{i}"] for i in range(1, 9))
+        N = v.S + v.E + v.Q + v.A + v.I + v.M + v.I_H + v.R
+        contact = v.beta * (1 - v.rho1) * (1 - v.rho2) * (1 - v.tau1)
+        infectious = v.c1 * v.A + v.I + v.c2 * v.M
+        dilution = contact * infectious * v.S / N**2
+        by_S = contact * infectious / N - dilution
+        by_A, by_I, by_M = (c * contact * v.S / N - dilution for c in (v.c1, 1, v.c2))
+        return {
+            "S": l1 * (by_S + v.v) - l2 * by_S - l8 * v.v,
+            "E": -l1 * dilution + l2 * (dilution + (v.alpha + v.sigma)) - l3 * v.alpha
+            - l4 * v.k * v.sigma - l5 * (1 - v.k) * v.sigma,
+            "Q": -l1 * (dilution + v.mu) + l2 * dilution + l3 * (v.mu + v.eta) - l7 * v.eta,
+            "A": -v.w1 + l1 * by_A - l2 * by_A + l4 * (v.omega + v.epsilon_A)
+            - l7 * v.omega - l8 * v.epsilon_A,
+            "I": -v.w2 + l1 * by_I - l2 * by_I + l5 * (v.q + v.delta_I + v.epsilon_I)
+            - l6 * (1 - v.tau2 * v.phi) * v.q - l7 * v.tau2 * v.phi * v.q - l8 * v.epsilon_I,
+            "M": -v.w3 + l1 * by_M - l2 * by_M + l6 * (v.theta + v.delta_M + v.epsilon_M)
+            - l7 * v.theta - l8 * v.epsilon_M,
+            "I_H": -l1 * dilution + l2 * dilution + l7 * (v.gamma + v.delta_H) - v.gamma * l8,
+            "R": -l1 * dilution + l2 * dilution,
+        }  # fmt: skip
+
+    def printed_controls(self, v: oc.Variables) -> dict:
+        """Equations (17), which are these clipped to the bounds."""
+        return {
+            "v": (v.lambda1 - v.lambda8) * v.S / v.w4,
+            "phi": (v.lambda6 - v.lambda7) * v.tau2 * v.q * v.I / v.w5,
+        }

@@ -5,6 +5,8 @@ modelling perspective.
 System (27) and objective (28), with Table 3. The paper writes E, I, T and R with a subscript c.
 """
 
+import numpy as np
+
 import occontrol as oc
 
 
@@ -58,3 +60,25 @@ class Otoo(oc.Problem):
 
     def burden(self, v: oc.Variables) -> float:
         return v.E + v.I + v.T
+
+    def printed_adjoints(self, v: oc.Variables) -> dict:
+        """Equations (34)."""
+        l1, l2, l3, l4, l5 = (v[f"lambda{i}"] for i in range(1, 6))
+        return {
+            "S": (l1 - l2) * (1 - v.u1) * v.beta * v.I + (l1 - l5) * v.u2 + v.mu * l1,
+            "E": (l2 - l3) * v.alpha + v.mu * l2 - v.H1,
+            "I": (l1 - l2) * (1 - v.u1) * v.beta * v.S
+            + (l3 - l5) * (1 - v.alpha)
+            + (l3 - l4) * v.gamma
+            + (v.mu + v.delta) * l3
+            - v.H2,
+            "T": (l4 - l5) * v.sigma + v.mu * l4 - v.H3,
+            "R": (l5 - l1) * v.rho + v.mu * l5,
+        }
+
+    def printed_controls(self, v: oc.Variables) -> dict:
+        """Equations (36)."""
+        return {
+            "u1": np.clip((v.lambda2 - v.lambda1) * v.beta * v.S * v.I / v.D1, 0, 1),
+            "u2": np.clip((v.lambda1 - v.lambda5) * v.S / v.D2, 0, 1),
+        }

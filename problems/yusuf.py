@@ -65,3 +65,27 @@ class Yusuf(oc.Problem):
 
     def burden(self, v: oc.Variables) -> float:
         return v.E + v.I + v.H
+
+    def printed_adjoints(self, v: oc.Variables) -> dict:
+        """Equations (5)."""
+        l1, l2, l3, l4, l5 = (v[f"lambda{i}"] for i in range(1, 6))
+        exposure = (l1 - l2) * (1 - v.u1)
+        return {
+            "S": l1 * v.mu + exposure * (v.beta1 * v.E + v.beta2 * v.H + v.beta3 * v.I),
+            "E": -v.w1 + l2 * v.mu + exposure * v.beta1 * v.S
+            + (l2 - l3) * v.rho + (l2 - l4) * v.u2,
+            "I": -v.w2 + exposure * v.beta3 * v.S + (l3 - l4) * v.u3
+            + (l3 - l5) * v.gamma + l3 * (v.mu + v.delta2),
+            "H": -v.w3 + exposure * v.beta2 * v.S + (l4 - l5) * v.u4 + l4 * (v.mu + v.delta1),
+            "R": l5 * v.mu + (l5 - l1) * v.omega,
+        }  # fmt: skip
+
+    def printed_controls(self, v: oc.Variables) -> dict:
+        """Equations (7), which are these clipped to the bounds."""
+        force = v.beta1 * v.E + v.beta2 * v.H + v.beta3 * v.I
+        return {
+            "u1": v.S * force * (v.lambda2 - v.lambda1) / v.w4,
+            "u2": v.E * (v.lambda2 - v.lambda4) / v.w5,
+            "u3": v.I * (v.lambda3 - v.lambda4) / v.w6,
+            "u4": v.H * (v.lambda4 - v.lambda5) / v.w7,
+        }

@@ -97,8 +97,18 @@ class Notation:
 
     def __init__(self, names: Iterable[str]) -> None:
         self._rank = {name: rank for rank, name in enumerate(names)}
-        self.text = _Text(self._distinct(_text_name, str)).doprint
-        self.latex = _Latex(self._distinct(_latex_name, _typewritten)).doprint
+        self._text_names = self._distinct(_text_name, str)
+        self._latex_names = self._distinct(_latex_name, _typewritten)
+        self.text = _Text(self._text_names).doprint
+        self.latex = _Latex(self._latex_names).doprint
+
+    def applied(self, symbol: Any, argument: Any) -> Any:
+        """A symbol that prints as `S(T)`."""
+        name = f"{symbol.name}({argument})"
+        self._text_names[name] = f"{self.text(symbol)}({self.text(argument)})"
+        self._latex_names[name] = f"{self.latex(symbol)}({self.latex(argument)})"
+        self._rank[name] = self._rank.get(symbol.name, -1)
+        return sp.Symbol(name, real=True)
 
     def _distinct(self, usual: Any, literal: Any) -> dict[str, str]:
         """`beta1` and `beta_1` must not look alike."""
@@ -114,9 +124,9 @@ class Notation:
             terms.remove(lead)
             return total(lead, *terms)
         if expression.is_Mul:
-            factors = [self._upright(factor) for factor in expression.args]
+            factors = [self.upright(factor) for factor in expression.args]
             flat = [part for factor in factors for part in sp.Mul.make_args(factor)]
-            return product(*sorted(flat, key=lambda f: (self._ranks(f)[-1:], f.is_Add)))
+            return product(*sorted(flat, key=lambda f: (self.ranks(f)[-1:], f.is_Add)))
         if expression.is_Pow or (expression.is_Function and expression.func in _ORDERED_INSIDE):
             return expression.func(*map(self.arranged, expression.args), evaluate=False)
         if isinstance(expression, sp.Piecewise):
@@ -124,7 +134,8 @@ class Notation:
             return sp.Piecewise(*pieces, evaluate=False)
         return expression
 
-    def _upright(self, factor: Any) -> Any:
+    def upright(self, factor: Any) -> Any:
+        """As `arranged`, but a sum gives up its sign too: `u - 1` becomes `-(1 - u)`."""
         if not factor.is_Add:
             return self.arranged(factor)
         terms = sorted(map(self.arranged, factor.args), key=self._term_order)
@@ -133,17 +144,18 @@ class Notation:
         flipped = total(*(product(sp.S.NegativeOne, term) for term in terms))
         return product(sp.S.NegativeOne, flipped)
 
-    def _ranks(self, expression: Any) -> list[int]:
+    def ranks(self, expression: Any) -> list[int]:
+        """The places of its symbols among the names, in order."""
         return sorted(self._rank.get(symbol.name, -1) for symbol in expression.free_symbols)
 
     def _term_order(self, term: Any) -> list[int]:
-        return self._ranks(term)[::-1]
+        return self.ranks(term)[::-1]
 
 
 _ORDERED_INSIDE = (sp.exp, sp.log, sp.sin, sp.cos, sp.tan, sp.tanh, sp.Abs, sp.sign)
 
 
-def _parts(name: str) -> tuple[str, str, str]:
+def name_parts(name: str) -> tuple[str, str, str]:
     """A name's stem, separator and subscript: `beta1`, `delta_I`, `betaH`, `lambda_`."""
     greek = "|".join(_GREEK)
     for pattern in (rf"({greek})()([A-Z]\w*?)", r"([^\W\d_]+)(_)(\w*)", r"([^\W\d_]+)()(\d\w*)"):
@@ -153,7 +165,7 @@ def _parts(name: str) -> tuple[str, str, str]:
 
 
 def _text_name(name: str) -> str:
-    stem, _, subscript = _parts(name)
+    stem, _, subscript = name_parts(name)
     if not name.isidentifier():
         return f"[{name}]"
     if stem not in _GREEK:
@@ -169,7 +181,7 @@ def _latex_name(name: str) -> str:
             return rf"\text{{{escape(letters)}}}"
         return letters if len(letters) == 1 or letters.isdigit() else rf"\mathrm{{{letters}}}"
 
-    stem, _, subscript = _parts(name)
+    stem, _, subscript = name_parts(name)
     indices = ",".join(word(index) for index in subscript.split("_") if index)
     return f"{word(stem)}_{{{indices}}}" if indices else word(stem)
 
@@ -306,10 +318,16 @@ class _Latex(_InOrder, LatexPrinter):
         return self._names.get(symbol.name) or _latex_name(symbol.name)
 
     def _print_Float(self, value: Any) -> str:
-        return re.sub(r"e(.*)", r"\\times 10^{\1}", _digits(float(value)))
+        return re.sub(r"e(.*)", r"{\\times}10^{\1}", _digits(float(value)))
 
     def _print_exp(self, expression: Any, exp: Any = None) -> str:
         return rf"\exp{self._bracket(self._print(expression.args[0]))}"
+
+    def _print_Min(self, expression: Any, exp: Any = None) -> str:
+        arguments = ", ".join(map(self._print, expression.args))
+        return rf"\{type(expression).__name__.lower()}{self._bracket(arguments)}"
+
+    _print_Max = _print_Min
 
     def _bracket(self, shown: str) -> str:
         if r"\begin" in shown or (r"\frac" in shown and width(shown) < _UNBROKEN):

@@ -51,7 +51,10 @@ def evaluated(expression: Any) -> Any:
     """An expression from `as_written` in SymPy's ordinary form, fit for algebra."""
     if not expression.args:
         return expression
-    return expression.func(*map(evaluated, expression.args))
+    parts = [evaluated(part) for part in expression.args]
+    if expression.is_Mul and len(parts) == 2 and parts[0].is_Number and parts[1].is_Add:
+        return sp.Mul(*parts, evaluate=abs(parts[0]) in (0, 1))  # (a + b)/3 stays whole
+    return expression.func(*parts)
 
 
 def number(value: float) -> Any:
@@ -155,14 +158,31 @@ class _Converter:
         add, multiply = (total, product) if self.verbatim else (sp.Add, sp.Mul)
 
         def power(base: Any, exponent: Any) -> Any:
+            if base.is_Pow and base.exp.is_Integer and exponent == 2:
+                base, exponent = base.base, 2 * base.exp
             return sp.Pow(base, exponent, evaluate=not self.verbatim or base.is_Number)
+
+        def times(a: Any, b: Any) -> Any:
+            """CasADi writes x**3 as x * x**2."""
+            first, count = a.args if a.is_Pow else (a, sp.S.One)
+            if b.is_Pow and b.exp.is_Integer and b.exp > 0 and count.is_Integer and count > 0:
+                if b.base == a:
+                    return power(a, b.exp + 1)
+                if b.base == first:
+                    return power(first, b.exp + count)
+            return multiply(a, b)
+
+        def minus(a: Any) -> Any:
+            """CasADi turns -a x - b y into -(a x + b y), which is undone here."""
+            grouped = not a.is_Add or all(term.is_Atom for term in a.args)
+            return add(*(multiply(sp.S.NegativeOne, term) for term in ([a] if grouped else a.args)))
 
         rules: dict[int, Callable[..., Any]] = {
             ca.OP_ADD: add,
-            ca.OP_SUB: lambda a, b: add(a, multiply(sp.S.NegativeOne, b)),
-            ca.OP_MUL: multiply,
+            ca.OP_SUB: lambda a, b: add(a, minus(b)),
+            ca.OP_MUL: times,
             ca.OP_DIV: lambda a, b: multiply(a, power(b, -1)),
-            ca.OP_NEG: lambda a: multiply(sp.S.NegativeOne, a),
+            ca.OP_NEG: minus,
             ca.OP_TWICE: lambda a: multiply(sp.Integer(2), a),
             ca.OP_INV: lambda a: power(a, -1),
             ca.OP_SQ: lambda a: power(a, 2),
