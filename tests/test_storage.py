@@ -101,6 +101,7 @@ def test_other_formats_are_refused(tmp_path, name):
     [
         ({"format": "other"}, "not a saved solution"),
         ({"version": 2}, "newer occontrol"),
+        ({"version": 2.0}, "version 2 of the format"),
         ({"version": True}, "version must be a whole number"),
         ({"objective": None}, "objective must be a number"),
         ({"objective": 10**400}, "objective must be a number"),

@@ -56,6 +56,11 @@ def _read_number(value: Any, place: str) -> float:
     return value
 
 
+def _read_count(value: Any, place: str) -> int:
+    whole = isinstance(value, float) and value.is_integer()  # JSON does not tell 1.0 from 1
+    return _expect(int(value) if whole else value, int, place, "a whole number")
+
+
 def _write_curve(values: Any) -> list[Any]:
     array = np.asarray(values, dtype=float)
     return array.tolist() if np.isfinite(array).all() else [*map(_write_number, array)]
@@ -110,7 +115,7 @@ def _record(build: Callable[..., Any], **kinds: _Kind) -> _Kind:
 
 
 _TEXT = _plain(str, "text")
-_COUNT = _plain(int, "a whole number")
+_COUNT = _Kind(int, _read_count)
 _NUMBER = _Kind(_write_number, _read_number)
 _CURVE = _Kind(_write_curve, _read_curve)
 _BOUNDS = _record(
