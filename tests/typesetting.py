@@ -8,7 +8,7 @@ import pytest
 
 import occontrol as oc
 
-HOSTILE = r"50% of $cost_1 & {more} #2 \input{x} ^~ <é> β 病 @"
+HOSTILE = r"50% of $cost_1 & {more} #2 \input{x} ^~ $<é> β 病 @"
 
 
 class Everything(oc.Problem):

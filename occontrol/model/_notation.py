@@ -56,11 +56,13 @@ def escape(words: object) -> str:
         return f"[U+{ord(character):04X}]"
 
     normal = unicodedata.normalize("NFKC", " ".join(str(words).split()))
-    return "".join(map(safe, normal)).replace("$$", "")
+    # Neighbouring pieces of mathematics are joined, as $$ would open a display.
+    return re.sub(r"(\\.)|\$\$", r"\1", "".join(map(safe, normal)))
 
 
 def width(formula: str) -> float:
     """Roughly how many characters wide a piece of LaTeX is when set."""
+    formula = re.sub(r"\\(begin|end)\{array\}(\{ll\})?|& \\text\{otherwise\}", "", formula)
     formula = re.sub(r"\\(left|right|[bB]ig[lr]|math[a-z]+|text|operatorname|,)", "", formula)
     formula = re.sub(r"[_^]\{([^{}]*)\}", lambda m: "." * len(m[1]), formula)
     formula = re.sub(r"\\[a-zA-Z]+", "x", formula)
@@ -330,9 +332,10 @@ class _Latex(_InOrder, LatexPrinter):
     _print_Max = _print_Min
 
     def _bracket(self, shown: str) -> str:
-        if r"\begin" in shown or (r"\frac" in shown and width(shown) < _UNBROKEN):
+        tall = r"\begin" in shown or r"\frac" in shown
+        if tall and width(shown) < _UNBROKEN:
             return rf"\left({shown}\right)"
-        if r"\frac" in shown:
+        if tall:
             return rf"\Bigl({shown}\Bigr)"
         return rf"\bigl({shown}\bigr)" if "(" in shown else f"({shown})"
 
@@ -357,4 +360,10 @@ class _Latex(_InOrder, LatexPrinter):
     def _print_Piecewise(self, expression: Any) -> str:
         if _is_indicator(expression):
             return rf"\mathbf{{1}}_{{\{{{self._print(expression.args[0].cond)}\}}}}"
-        return rf"\left.{LatexPrinter._print_Piecewise(self, expression)}\right."
+        *cases, last = expression.args
+        rows = [
+            rf"{self._print(value)} & \text{{if }} {self._print(test)}" for value, test in cases
+        ]
+        body = r" \\ ".join([*rows, rf"{self._print(last.expr)} & \text{{otherwise}}"])
+        # Closed on both sides, so that a factor after it is not read as part of a condition.
+        return rf"\left\{{\begin{{array}}{{ll}}{body}\end{{array}}\right\}}"

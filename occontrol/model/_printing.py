@@ -68,7 +68,7 @@ def periods(control: Control) -> str:
     """In words, when a held control may change."""
     if isinstance(control.hold, float):
         return f"constant over periods of {control.hold:g}"
-    times = [f"{time:g}" for time in control.hold or ()]  # type: ignore[union-attr]
+    times = [f"{time:g}" for time in control.hold or ()]
     shown = times if len(times) <= 12 else [*times[:3], "...", times[-1]]
     return f"constant but for changes at t = {', '.join(shown)}" if times else "constant"
 

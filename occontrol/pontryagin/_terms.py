@@ -45,6 +45,8 @@ class Differentiator:
             meaning = self._definitions[expression]
             if meaning.is_Mul:
                 return self._product(meaning, x, name=expression)
+            if isinstance(meaning, sp.exp):
+                return [expression * term for term in self.terms(meaning.args[0], x)]
             return self.terms(meaning, x)
         if expression.is_Add:
             return [term for part in expression.args for term in self.terms(part, x)]

@@ -77,7 +77,7 @@ def _rounding(expression: Any) -> Any:
     return _ROUNDING * (ca.fabs(expression) + spread)
 
 
-def _verdict(holds: Array, usable: Array) -> bool | None:
+def _verdict(holds: Array, usable: Any) -> bool | None:
     return bool(holds[usable].all()) if usable.sum() >= _FEWEST_USABLE else None
 
 

@@ -25,7 +25,8 @@ def wrong_terms(conditions: Conditions, printed: Any, derived: Any) -> tuple[Any
             masked = _masked(spelt, opaque).xreplace(elimination)
             return {m: c for m, c in sp.expand(masked).as_coefficients_dict().items() if c != 0}
 
-        terms, excess = [monomials(term) for term in written], {}
+        terms = [monomials(term) for term in written]
+        excess: Monomials = {}
         for term in terms:
             excess = _combined(excess, term, 1)
         return terms, _combined(excess, monomials(derived), -1)
