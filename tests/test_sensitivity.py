@@ -39,6 +39,14 @@ def test_elasticities_follow_the_disease_free_state():
     assert oc.elasticities(oc.load("asmamaw"))["theta"] == pytest.approx(theta, rel=1e-9)
 
 
+def test_a_stated_number_that_should_follow_the_parameters():
+    problem = variant(SEIR, disease_free=lambda self, v: {"S": 2000})
+    assert "when Lambda, mu change" in str(oc.elasticities(problem))
+    assert not oc.elasticities(Outbreak).warnings
+    with pytest.raises(oc.ModelError, match="when Lambda changes"):
+        oc.bifurcation(problem, "Lambda")
+
+
 def test_elasticities_of_competing_strains():
     indices = oc.elasticities(TwoStrains)
     assert (indices["beta1"], indices["beta2"]) == (pytest.approx(1), 0)

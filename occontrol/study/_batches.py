@@ -27,7 +27,7 @@ def batched(inputs: list[Any], outputs: list[Any]) -> Callable[..., list[Array]]
 
 def all_finite(rows: Array) -> Array:
     """Whether each point's numbers are all finite."""
-    return np.isfinite(rows).all(axis=tuple(range(1, rows.ndim)))
+    return np.asarray(np.isfinite(rows).all(axis=tuple(range(1, rows.ndim))))
 
 
 def eigenvalues(matrices: Array) -> Array:

@@ -106,6 +106,11 @@ def bifurcation(
     parameter = _default_parameter(generation) if parameter is None else parameter
     check_constant(problem, parameter)
     span = None if range is None else checked_range(range, parameter)
+    if parameter in generation.disease_free.ignored_constants():
+        raise ModelError(
+            f"disease_free stops being an equilibrium when {parameter} changes. "
+            "Write it in terms of the parameters, or remove it."
+        )
     index = list(model.constants).index(parameter)
     steady = SteadyStates(model, generation.disease_free.state, [parameter])
     critical = _critical_value(generation, parameter, span)

@@ -133,6 +133,17 @@ class DiseaseFree:
         x[~all_finite(x) | (x[:, self.model.positive] < 0).any(axis=1)] = np.nan
         return x
 
+    def ignored_constants(self) -> list[str]:
+        """The parameters that move the equilibrium while the stated values do not follow."""
+        model = self.model
+        nudged = model.values * (1 - 0.01 * np.eye(len(model.values)))
+        states = self.at(nudged) if len(nudged) else nudged
+        return [
+            name
+            for name, x, p in zip(model.constants, states, nudged, strict=True)
+            if np.isfinite(x).all() and moving_states(model, x, p)
+        ]
+
     def slopes(self, x: Array, p: Array) -> Array:
         """dx/dp at one disease-free state, by the implicit function theorem."""
         parts = [
@@ -154,8 +165,14 @@ def moving_states(model: Baseline, x: Array, p: Array) -> list[str]:
 def disease_free(model: Baseline) -> DiseaseFree:
     """The disease-free state, with what the problem states about it checked."""
     found = DiseaseFree(model, _stated(model))
-    moving = moving_states(model, found.state, model.values) if found.stated else []
-    if not moving:
+    if not found.stated:
+        return found
+    if not (moving := moving_states(model, found.state, model.values)):
+        if ignored := found.ignored_constants():
+            found.warnings.append(
+                f"disease_free stops being an equilibrium when {', '.join(ignored)} change, so "
+                "their effect on R0 is incomplete. Write it in terms of the parameters."
+            )
         return found
     # The population as it was before any intervention is a fair place to take R0.
     off = {**model.constants, **{name: item.off for name, item in model.trace.controls.items()}}

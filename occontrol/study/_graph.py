@@ -10,7 +10,7 @@ import numpy as np
 Interval = tuple[float, float]
 
 _ANYTHING = (-math.inf, math.inf)
-_INCREASING = {
+_INCREASING: dict[int, Any] = {
     ca.OP_EXP: np.exp,
     ca.OP_LOG: np.log,
     ca.OP_SQRT: np.sqrt,
