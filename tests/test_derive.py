@@ -105,6 +105,9 @@ def test_a_free_final_time():
     shown = str(oc.derive(problem))
     assert "ℋ(T) = -2 T x(T)" in shown
     assert "λ(T) = T^2" in shown
+    sale = {"price": oc.Input([0, 9], [1, 2]), "terminal_cost": lambda _, v: v.price * v.x}
+    problem = one_control(lambda v: v.u**2, horizon=oc.Free(1, 9), **sale)
+    assert "ℋ(T) = -x(T) price'(T)" in str(oc.derive(problem))
 
 
 @pytest.mark.parametrize(

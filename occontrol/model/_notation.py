@@ -104,11 +104,11 @@ class Notation:
         self.text = _Text(self._text_names).doprint
         self.latex = _Latex(self._latex_names).doprint
 
-    def applied(self, symbol: Any, argument: Any) -> Any:
-        """A symbol that prints as `S(T)`."""
-        name = f"{symbol.name}({argument})"
-        self._text_names[name] = f"{self.text(symbol)}({self.text(argument)})"
-        self._latex_names[name] = f"{self.latex(symbol)}({self.latex(argument)})"
+    def applied(self, symbol: Any, argument: Any, mark: str = "") -> Any:
+        """A symbol that prints as `S(T)`, or with a mark as `S'(T)`."""
+        name = f"{symbol.name}{mark}({argument})"
+        self._text_names[name] = f"{self.text(symbol)}{mark}({self.text(argument)})"
+        self._latex_names[name] = f"{self.latex(symbol)}{mark}({self.latex(argument)})"
         self._rank[name] = self._rank.get(symbol.name, -1)
         return sp.Symbol(name, real=True)
 

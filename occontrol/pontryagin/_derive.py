@@ -100,12 +100,11 @@ def _transversality(sheet: Sheet, conditions: Conditions) -> None:
     limits = between(sheet, horizon.lower, maths.end, horizon.upper)
     unless = [", so unless it is at an end of ", limits, ","] if limits else [", so"]
     sheet.say("The final time is free", *unless)
-    drift = sheet.formula("@", final(_negated(conditions.end_slope(maths.t))))
-    for name in maths.trace.inputs:
-        if (slope := conditions.end_slope(maths.symbols[name])) != 0:
-            parts = drift, final(slope), maths.symbols[name], maths.end
-            drift = sheet.formula("@ - (@) @'(@)", *parts)
-    sheet.equation(sheet.formula("ℋ(@)", maths.end), drift)
+    drift = final(conditions.end_slope(maths.t))
+    for data in (maths.symbols[name] for name in maths.trace.inputs):
+        rate = sheet.notation.applied(data, maths.end, mark="'")
+        drift = total(drift, product(final(conditions.end_slope(data)), rate))
+    sheet.equation(sheet.formula("ℋ(@)", maths.end), _negated(drift))
 
 
 def _negated(expression: Any) -> Any:
