@@ -17,7 +17,7 @@ from ._files import FilePath, read_bytes
 from ._headings import is_garbled, is_unnamed, match_headings
 from ._layout import Column, Curve, curves_in, with_times
 from ._matlab import matlab_curves
-from ._numerals import is_date, is_missing, looks_numeric, marks_proved, moment, number
+from ._numerals import are_plain, is_date, is_missing, looks_numeric, marks_proved, moment, number
 from ._series import Data, Series, in_order
 from ._solution import Solution
 
@@ -176,6 +176,8 @@ class _Table:
         return set().union(*(marks_proved(column.cells) for column in columns.values()))
 
     def _numbers(self, column: Column) -> Array:
+        if self._decimal != "," and are_plain(column.cells):
+            return np.array([*map(float, column.cells)])
         marks = {self._decimal} if self._decimal else marks_proved(column.cells)
         values = np.full(len(column.cells), np.nan)
         for k, cell in enumerate(column.cells):

@@ -2,13 +2,14 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from datetime import date, datetime
 from typing import Any
 
 _MISSING = {"", "na", "n/a", "n.a.", "#n/a", "nan", "null", "none", "-", "--", "–", "—", "."}
 _TIDY = str.maketrans({"−": "-", "–": "-", "’": "'", "\u200b": None, "\ufeff": None})
 _LOOKS_NUMERIC = re.compile(r"[-+<>~≈(]?\s*[$€£]?\s*[.,]?\d")
+_PLAIN = re.compile(r"[-+]?\d+(?:\.\d+)?(?:[eE][-+]?\d{1,2})?")
 _DATE = re.compile(r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}(?:[ T].*)?|\d{1,2}[- ][^\W\d]{3,9}[- ]\d{2,4}")
 
 
@@ -54,6 +55,12 @@ def marks_proved(cells: Iterable[Any]) -> set[str]:
             if len(marks) == 1:
                 proved.add(marks[0])
     return proved
+
+
+def are_plain(cells: Sequence[Any]) -> bool:
+    """Whether `float` reads every cell, as a finite number, and the point is surely decimal."""
+    plain = all(isinstance(c, str) and len(c) < 100 and _PLAIN.fullmatch(c) for c in cells)
+    return plain and any(number(cell, ",") is None for cell in cells)
 
 
 def is_missing(cell: Any) -> bool:

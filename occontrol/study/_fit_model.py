@@ -14,6 +14,7 @@ from ..model._problem import optional
 from ..model._series import Series, require_coverage
 from ..model._system import MARGIN, inner_times
 from ..model._trace import Trace
+from ._baseline import constants
 
 _RTOL = 1e-10
 # States are followed this far below their first size, since a class may nearly die out and regrow.
@@ -44,10 +45,7 @@ class Predictor:
             self._knots.append((times - self.start) / self.duration)
 
         s, q = ca.SX.sym("s"), ca.SX.sym("q", len(unknowns))
-        settings = {name: item.value for name, item in trace.parameters.items()}
-        settings |= {name: item.initial for name, item in trace.states.items()}
-        for name, control in trace.controls.items():
-            settings[name] = control.off if control.baseline is None else control.baseline
+        settings = constants(problem) | {name: item.initial for name, item in trace.states.items()}
         settings |= {name: q[i] for i, name in enumerate(unknowns)}
         settings["t"] = self.start + s * self.duration
         known = [*trace.parameters, *trace.controls, "t"]
