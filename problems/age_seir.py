@@ -41,6 +41,7 @@ def age_structured(groups: int) -> type[oc.Problem]:
         "gamma": oc.Parameter(0.2, assumed=True),
         "w": oc.Parameter(20, assumed=True),
         "infected": [f"{name}{a}" for a in bands for name in "EI"],
+        "disease_free": lambda self, v: {f"S{a}": size[a] for a in bands},
         "new_infections": new_infections,
         "dynamics": dynamics,
         "running_cost": running_cost,

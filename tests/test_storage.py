@@ -37,6 +37,7 @@ SAVED = {
     "residuals": {"adjoint": 1e-9},
     "tol": 1e-5,
     "error_estimate": 2e-7,
+    "objective_scale": 12.5,
     "intervals": 3,
     "history": [Iteration(0.25, np.inf, 2), Iteration(1 / 3, 1e-9, 3)],
     "optima": [1 / 3, 0.2],

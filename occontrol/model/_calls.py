@@ -15,8 +15,11 @@ def dense_function(name: str, inputs: list[Any], outputs: list[Any]) -> Any:
     return ca.Function(name, inputs, [ca.densify(kind(output)) for output in outputs])
 
 
-def call(function: Any, *arguments: Any) -> list[Array]:
-    """Evaluate `function`. A CasADi r×c matrix is a NumPy array of shape (c, r), both ways."""
+def call(function: Any, *arguments: Any, stats: dict[str, Any] | None = None) -> list[Array]:
+    """Evaluate `function`. A CasADi r×c matrix is a NumPy array of shape (c, r), both ways.
+
+    A solver's statistics are added to `stats`.
+    """
     buffer, evaluate = function.buffer()
     inputs = [np.ascontiguousarray(argument, dtype=float) for argument in arguments]
     outputs = [np.empty(function.size_out(i)[::-1]) for i in range(function.n_out())]
@@ -28,7 +31,9 @@ def call(function: Any, *arguments: Any) -> list[Array]:
         if array.size:
             buffer.set_res(index, array.reshape(-1).data)
     evaluate()
-    if buffer.ret():
+    if stats is not None:
+        stats.update(buffer.stats())
+    elif buffer.ret():
         raise RuntimeError(f"CasADi could not evaluate {function.name()}")
     return outputs
 

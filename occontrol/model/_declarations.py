@@ -155,7 +155,7 @@ class Parameter(Declaration):
 class Input(Declaration):
     """A known function of time, given as data that covers the horizon.
 
-    With `interpolation="step"` each value holds until the next time.
+    With `interpolation="step"` each value holds until the next time. A repeated time is a jump.
     """
 
     times: Iterable[float]
@@ -165,9 +165,14 @@ class Input(Declaration):
     label: str = ""
 
     def _checked(self, name: str) -> dict[str, Any]:
-        times = _numbers(self.times, f"The times of {name}", increasing=True)
+        times = _numbers(self.times, f"The times of {name}")
+        for before, after in pairwise(times):
+            if after < before:
+                raise ModelError(
+                    f"The times of {name} must rise, but {after:g} follows {before:g}."
+                )
         values = _numbers(self.values, f"The values of {name}")
-        if len(times) != len(values) or len(times) < 2:
+        if len(times) != len(values) or len(set(times)) < 2:
             raise ModelError(
                 f"{name} needs one value for each of at least two times, "
                 f"but has {len(times)} times and {len(values)} values."

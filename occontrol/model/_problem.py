@@ -18,6 +18,11 @@ if TYPE_CHECKING:
 METHODS = ("dynamics", "running_cost", "terminal_cost", "path_constraints", "terminal_constraints")
 _SETTINGS = ("horizon", "start_time", "maximize", "strategies")
 _RESERVED = {"t", "strategy", "only", "simulate", *METHODS, *_SETTINGS}
+# Read by the analyses, when present. A variable may have any of these names.
+_OPTIONAL_METHODS = (
+    *("new_infections", "disease_free", "uncontrolled_dynamics", "observables"),
+    *("intervention_cost", "printed_adjoints", "printed_controls"),
+)
 _START_TIME_ALIASES = ("start", "t0", "t_0", "initial_time", "t_start")
 
 D = TypeVar("D", bound=Declaration)
@@ -189,10 +194,12 @@ def _check_not_a_slip(cls: type, name: str, item: Any, members: Mapping[str, Any
         raise ModelError(f"{where} must be a method: `def {name}(self, v): ...`.")
     if name == "maximize" and not isinstance(item, bool):
         raise ModelError(f"{where} must be True or False, not {item!r}.")
-    if name in _RESERVED:
+    if name in _RESERVED or name in _OPTIONAL_METHODS:
         return
-    candidates = METHODS if callable(item) else _SETTINGS
+    candidates = METHODS + _OPTIONAL_METHODS if callable(item) else _SETTINGS
     meant = get_close_matches(name.lower(), [c for c in candidates if c not in members], 1, 0.86)
+    if meant and callable(item) and _is_called(name, members):
+        return
     if name in _START_TIME_ALIASES and isinstance(item, Real) and "start_time" not in members:
         meant = ["start_time"]
     if name == "constraints" and callable(item) and not set(METHODS[3:]) & set(members):
@@ -202,6 +209,14 @@ def _check_not_a_slip(cls: type, name: str, item: Any, members: Mapping[str, Any
             f"{where} is not part of the interface and would be ignored. Did you mean "
             f"'{meant[0]}'? If it is a helper, start its name with an underscore."
         )
+
+
+def _is_called(name: str, members: Mapping[str, Any]) -> bool:
+    """Whether another method uses this one, which makes it a helper rather than a slip."""
+    codes = [item.__code__ for item in members.values() if hasattr(item, "__code__")]
+    for code in codes:
+        codes.extend(inner for inner in code.co_consts if hasattr(inner, "co_names"))
+    return any(name in code.co_names for code in codes)
 
 
 def _with_value(item: Any, value: Any) -> Any:

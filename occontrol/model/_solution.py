@@ -62,6 +62,7 @@ class Solution:
     residuals: dict[str, float] = field(default_factory=dict)
     tol: float | None = None
     error_estimate: float | None = None  # relative error of the objective
+    objective_scale: float | None = None  # what it is relative to: |objective|, unless nearly 0
     intervals: int = 0
     history: list[Iteration] = field(default_factory=list)
     optima: list[float] = field(default_factory=list)  # distinct objectives found, best first

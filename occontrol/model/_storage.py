@@ -130,6 +130,7 @@ _VERSION_1 = _record(
     maximize=_plain(bool, "true or false"),
     tol=_or_null(_NUMBER),
     error_estimate=_or_null(_NUMBER),
+    objective_scale=_or_null(_NUMBER),
     intervals=_COUNT,
     warnings=_list_of(_TEXT),
     labels=_by_name(_TEXT),

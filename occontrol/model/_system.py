@@ -129,7 +129,10 @@ class System:
             jumps = [switching_times(*self._time_dependent, self.p)]
             for data in self.trace.inputs.values():
                 knots = (np.array(data.times) - self.t0) / self.p[-1]
-                (jumps if data.interpolation == "step" else kinks).append(knots)
+                jumps.append(
+                    knots if data.interpolation == "step" else knots[1:][np.diff(knots) == 0]
+                )
+                kinks.append(knots)
             self.jumps = inner_times(np.concatenate(jumps))
         held = [times for times in self.holds if times is not None]
         self.held = np.array([times is not None for times in self.holds], dtype=bool)

@@ -92,7 +92,7 @@ class Trace:
 
     def by_state(self, name: str, complete: bool = False) -> dict[str, Any]:
         """The value of a method that returns `{state: expression}`, in the order of the states."""
-        given = self._mapping(name, '{"S": ..., "I": ...}')
+        given = self.mapping(name, '{"S": ..., "I": ...}')
         for key in given:
             if key not in self.states:
                 unused = [state for state in self.states if state not in given]
@@ -119,7 +119,7 @@ class Trace:
         curves = ca.vertcat(*(_interpolant(data)(self.t) for data in self.inputs.values()))
         return ca.substitute(expression, self.vector(self.inputs), curves)
 
-    def _mapping(self, name: str, example: str) -> Mapping[Any, Any]:
+    def mapping(self, name: str, example: str) -> Mapping[Any, Any]:
         method = optional(self.problem, name)
         given = {} if method is None else self.call(method, name)
         if not isinstance(given, Mapping):
@@ -147,7 +147,7 @@ class Trace:
 
     def _constraints(self, method: str) -> list[Constraint]:
         constraints = []
-        for name, relation in self._mapping(method, '{"cap": v.I <= 100}').items():
+        for name, relation in self.mapping(method, '{"cap": v.I <= 100}').items():
             what = f"Constraint {name!r} in {method}"
             if isinstance(relation, np.bool_):
                 relation = bool(relation)
@@ -180,10 +180,11 @@ class Trace:
 def _interpolant(data: Input) -> Any:
     times, values = np.array(data.times), np.array(data.values)
     if data.interpolation == "step":
-        # A ramp far narrower than the margin that integrators keep from each mesh node.
-        ramp = 4 * np.spacing(np.abs(times).max())
-        times = np.column_stack([times[:-1], times[1:] - ramp]).ravel()
-        values = np.repeat(values[:-1], 2)
+        times, values = np.repeat(times, 2)[1:-1], np.repeat(values[:-1], 2)
+    # A jump is a ramp far narrower than the margin that integrators keep from each mesh node.
+    ramp = 4 * np.spacing(np.abs(times).max())
+    for k in np.flatnonzero(np.diff(times) == 0)[::-1]:
+        times[k] = times[k + 1] - ramp
     return ca.interpolant("data", "linear", [times.tolist()], values.tolist())
 
 

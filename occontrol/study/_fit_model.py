@@ -25,7 +25,7 @@ _STEPS = (ca.OP_LT, ca.OP_LE, ca.OP_SIGN, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMOD)
 def observables(trace: Trace) -> dict[str, Any]:
     """Everything that data may measure: the states, and what `observables(v)` defines."""
     found = {name: trace.symbols[name] for name in trace.states}
-    for name, value in trace._mapping("observables", '{"cases": v.rho * v.I}').items():
+    for name, value in trace.mapping("observables", '{"cases": v.rho * v.I}').items():
         if not isinstance(name, str) or name in trace.symbols:
             raise ModelError(f"The observable {name!r} needs a name of its own, as text.")
         found[name] = trace.expression(value, f"The observable {name}")

@@ -1,0 +1,149 @@
+"""The one entry point to every method."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from .direct._solver import Direct
+from .indirect._solver import Sweep
+from .indirect._textbook import textbook
+from .model._errors import InputError, Interrupted, SolveError, suggest
+from .model._limits import most_intervals
+from .model._problem import Problem, as_problem
+from .model._schemes import RADAU, RK4
+from .model._solution import Solution
+from .model._system import System
+from .pontryagin._adapt import optimise
+from .pontryagin._feasibility import check_initial_state, worst_violation
+from .pontryagin._result import bare_solution
+from .pontryagin._run import Failed, Run, Stopped
+from .pontryagin._survey import Survey, survey
+
+METHODS = ("direct", "collocation", "sweep", "textbook")
+_OPTIONS = ("tol", "intervals", "starts", "seed", "time_limit", "verbose", "progress")
+
+
+def solve(
+    problem: Problem,
+    method: str = "direct",
+    *,
+    tol: float = 1e-5,
+    intervals: int | None = None,
+    starts: int = 0,
+    seed: int = 0,
+    time_limit: float | None = None,
+    verbose: bool = False,
+    progress: Callable[[str], None] | None = None,
+    **unknown: Any,
+) -> Solution:
+    """Find the optimal controls, or raise SolveError.
+
+    method: "direct" (RK4 multiple shooting), "collocation", "sweep" or "textbook".
+    tol: the relative error wanted in the objective.
+    intervals: fixes a uniform grid, in place of automatic refinement.
+    starts: how many random starts, drawn with `seed`, to add to the constant ones.
+    time_limit: seconds after which to stop; the error keeps the last iterate.
+    verbose: print every iteration. progress: called with a line of text at each stage.
+    """
+    for name in unknown:
+        raise InputError(f"solve has no option {name!r}. {suggest(name, _OPTIONS)}")
+    if method not in METHODS:
+        raise InputError(f"There is no method {method!r}. {suggest(method, METHODS)}")
+    run = Run(tol, intervals, starts, seed, time_limit, verbose, progress)
+    check_options(run)
+    system = System(as_problem(problem))
+    limit = most_intervals(system.n, system.m)
+    if max(intervals or 0, len(system.breakpoints)) > limit:
+        raise InputError(
+            f"{max(intervals or 0, len(system.breakpoints))} intervals is beyond the limit of "
+            f"{limit} for a problem of this size. Leave intervals out, or use fewer data points."
+        )
+    check_initial_state(system)
+    try:
+        with run.catching_interrupts(), np.errstate(all="ignore"):
+            solution = _surveyed_and_solved(system, method, run)
+            if run.interrupted:
+                raise Stopped
+            return solution
+    except Stopped:
+        partial = run.latest and bare_solution(system, run.latest, method)
+        if run.interrupted:
+            raise Interrupted(f"The {method} method was interrupted.", partial) from None
+        raise SolveError(
+            f"The {method} method reached its time limit of {time_limit:g} s on {system.title}. "
+            "The last iterate is in .partial.",
+            partial,
+        ) from None
+
+
+def check_options(run: Run) -> None:
+    def require(name: str, kind: type, low: float, high: float, wanted: str) -> None:
+        value = getattr(run, name)
+        if isinstance(value, bool) or not isinstance(value, kind) or not low <= value <= high:  # type: ignore[operator]
+            raise InputError(f"{name} must be {wanted}, not {value!r}.")
+
+    require("tol", Real, 1e-10, 0.1, "a number from 1e-10 to 0.1")
+    require("starts", Integral, 0, 10_000, "a whole number from 0 to 10000")
+    require("seed", Integral, 0, math.inf, "a whole number, 0 or more")
+    if run.intervals is not None:
+        require("intervals", Integral, 1, math.inf, "a positive whole number")
+    if run.time_limit is not None:
+        require("time_limit", Real, 1e-300, math.inf, "a positive number of seconds")
+
+
+def _surveyed_and_solved(system: System, method: str, run: Run) -> Solution:
+    outline = survey(system, run)
+    try:
+        if method == "textbook":
+            return textbook(system, outline, run)
+        if method == "sweep":
+            return optimise(Sweep(system, outline, RADAU if outline.stiff else RK4, run))
+        if method == "collocation":
+            return optimise(Direct(system, outline, RADAU, run))
+        return _shooting_or_collocation(system, outline, run)
+    except Failed as failure:
+        partial = failure.last and bare_solution(system, failure.last, method)
+        raise SolveError(_explained(failure, system, outline, method), partial) from None
+
+
+def _shooting_or_collocation(system: System, outline: Survey, run: Run) -> Solution:
+    reason = "the equations are stiff"
+    if not outline.stiff or run.intervals is not None:
+        try:
+            return optimise(Direct(system, outline, RK4, run))
+        except Failed as failure:
+            if run.intervals is not None or failure.cause != "stalled":
+                raise
+            reason = str(failure).split(". ")[0]
+    run.say("direct: going on by collocation")
+    solution = optimise(Direct(system, outline, RADAU, run))
+    note = f"Solved by collocation, since RK4 could not reach tol at a sane cost: {reason}."
+    return replace(solution, warnings=[*solution.warnings, note])
+
+
+def _explained(failure: Failed, system: System, outline: Survey, method: str) -> str:
+    last = failure.last
+    if failure.cause == "infeasible" and last is not None:
+        violation = worst_violation(system, outline, last)
+        if violation.relative > 0:
+            return (
+                f"{system.title} appears to be infeasible: at the nearest point found, "
+                f"{violation}. Relax that constraint, widen the controls' bounds or lengthen "
+                "the horizon."
+            )
+    if failure.cause == "unbounded":
+        loose = np.flatnonzero(~np.isfinite(system.upper - system.lower))
+        names = [[*system.control_names, "the horizon"][j] for j in loose]
+        advice = f"Bound {', '.join(names)}, or check" if names else "Check"
+        return (
+            f"{system.title} appears to be unbounded: the objective improves without limit. "
+            f"{advice} the signs of the costs and `maximize`."
+        )
+    message = f"The {method} method failed on {system.title}: {failure}."
+    if outline.trouble:
+        message += f" Under every constant control tried, {outline.trouble}."
+    return message

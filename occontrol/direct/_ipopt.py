@@ -1,0 +1,192 @@
+"""Map blocks over the mesh, assemble their derivatives, and run IPOPT on the result."""
+
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from ..model._calls import Array, call
+from ..pontryagin._run import Run
+from ._blocks import Block
+
+_COMMON = {
+    "sb": "yes",
+    "nlp_scaling_method": "none",
+    # Guard bounds and users' bounds must hold exactly: beyond them the equations may be undefined.
+    "bound_relax_factor": 0.0,
+    "dual_inf_tol": 1e3,
+    "mumps_permuting_scaling": 0,
+    "mumps_scaling": 0,
+    "mumps_pivot_order": 0,
+    "mumps_mem_percent": 100,
+    "diverging_iterates_tol": 1e15,
+}
+import os
+
+ROUGH = {
+    "tol": 1e-6,
+    "mu_init": float(os.environ.get("MU", 1e-3)),
+    "max_iter": 300,
+    "bound_push": 1e-3,
+    "bound_frac": 1e-3,
+}
+EXACT = {
+    "tol": 1e-8,
+    "mu_init": 1e-6,
+    "max_iter": 300,
+    "acceptable_tol": 1e-6,
+    "acceptable_compl_inf_tol": 1e-8,
+    "acceptable_iter": 10,
+    "warm_start_init_point": "yes",
+    "warm_start_bound_push": 1e-5,
+    "warm_start_bound_frac": 1e-5,
+    "warm_start_slack_bound_push": 1e-5,
+    "warm_start_slack_bound_frac": 1e-5,
+    "warm_start_mult_bound_push": 1e-7,
+}
+
+
+class Outcome(NamedTuple):
+    z: Array
+    row_prices: Array
+    bound_prices: Array
+    status: str
+    objectives: list[float]
+    residuals: list[float]
+
+
+class _Watch(ca.Callback):
+    """Called by IPOPT after each iteration; a non-zero answer stops it."""
+
+    def __init__(self) -> None:
+        ca.Callback.__init__(self)
+        self.run: Run | None = None
+        self.construct("watch", {})
+
+    def get_n_in(self) -> int:
+        return ca.nlpsol_n_out()
+
+    def get_sparsity_in(self, index: int) -> Any:
+        return ca.Sparsity(0, 0)
+
+    def has_eval_buffer(self) -> bool:
+        return True
+
+    def eval_buffer(self, arguments: Any, results: Any) -> int:
+        results[0].cast("d")[0] = float(self.run is not None and self.run.should_stop())
+        return 0
+
+
+class Program:
+    """An NLP whose rows are the initial state, then each block's rows at each of its places.
+
+    `placed` pairs a block with the indices (places, unknowns) of the unknowns that it reads.
+    """
+
+    def __init__(
+        self, size: int, initial: Array, placed: list[tuple[Block, Array]], options: dict[str, Any]
+    ) -> None:
+        z, of_cost = ca.MX.sym("z", size), ca.MX.sym("of_cost")
+        widths = [len(index) * block.values.size1_in(1) for block, index in placed]
+        heights = [len(index) * block.values.size1_out(1) for block, index in placed]
+        data, of_rows = ca.MX.sym("data", sum(widths)), ca.MX.sym("of", len(initial) + sum(heights))
+        block_data = ca.vertsplit(data, [0, *np.cumsum(widths).tolist()])
+        offsets = np.cumsum([len(initial), *heights]).tolist()
+        block_prices = ca.vertsplit(of_rows, [0, *offsets])[1:]
+        first = z[initial.tolist()]
+        cost, rows, gradient_cost, jacobian_rows = 0, [first], 0, [first]
+        gradient, hessian = _Assembly(size, 1), _Assembly(size, size)
+        jacobian = _Assembly(offsets[-1], size)
+        jacobian.add(ca.DM.ones(len(initial)), np.arange(len(initial)), initial)
+        for i, (block, index) in enumerate(placed):
+            count, height = len(index), block.values.size1_out(1)
+            local = ca.reshape(z[index.ravel().tolist()], -1, count)
+            inputs = local, ca.reshape(block_data[i], -1, count)
+            costs, values = block.values.map(count)(*inputs)
+            cost, rows = cost + ca.sum2(costs), [*rows, ca.vec(values)]
+            costs, entries = block.gradient.map(count)(*inputs)
+            gradient_cost += ca.sum2(costs)
+            gradient.add(entries, index, np.zeros_like(index))
+            values, entries = block.jacobian.map(count)(*inputs)
+            jacobian_rows.append(ca.vec(values))
+            row, column = block.jacobian_pattern
+            jacobian.add(
+                entries, offsets[i] + height * np.arange(count)[:, None] + row, index[:, column]
+            )
+            prices = ca.reshape(block_prices[i], height, count)
+            entries = block.hessian.map(count)(*inputs, ca.repmat(of_cost, 1, count), prices)
+            row, column = (index[:, side] for side in block.hessian_pattern)
+            # Where two of a block's unknowns are one, their cross term lands on the diagonal.
+            twice = (row[0] == column[0]) & np.not_equal(*block.hessian_pattern)
+            entries = ca.diag(ca.DM(1.0 + twice)) @ entries if twice.any() else entries
+            hessian.add(entries, np.minimum(row, column), np.maximum(row, column))
+
+        self.watch = _Watch()
+        self.gradient = ca.Function(
+            "grad_f", [z, data], [gradient_cost, ca.densify(gradient.matrix())]
+        )
+        self.jacobian = ca.Function(
+            "jac_g", [z, data], [ca.vertcat(*jacobian_rows), jacobian.matrix()]
+        )
+        settings = {
+            "grad_f": self.gradient,
+            "jac_g": self.jacobian,
+            "hess_lag": ca.Function("hess_lag", [z, data, of_cost, of_rows], [hessian.matrix()]),
+            "iteration_callback": self.watch,
+            "no_nlp_grad": True,
+            "calc_lam_p": False,
+            "print_time": False,
+            "record_time": True,
+            "show_eval_warnings": False,
+            "inputs_check": False,
+            "ipopt": {**_COMMON, **options, **eval(os.environ.get("O", "{}"))},
+        }
+        problem = {"x": z, "p": data, "f": cost, "g": ca.vertcat(*rows)}
+        self.solver = ca.nlpsol("nlp", "ipopt", problem, settings)
+
+    def solve(self, run: Run, *arguments: Array) -> Outcome:
+        """`arguments` are nlpsol's: x0, p, lbx, ubx, lbg, ubg, lam_x0 and lam_g0."""
+        self.watch.run, stats = run, {}
+        z, _, _, bound_prices, row_prices, _ = call(self.solver, *arguments, stats=stats)
+        self.watch.run = None
+        if os.environ.get("D"):
+            print(
+                "   ",
+                stats["return_status"],
+                stats["iter_count"],
+                {k[7:]: round(v, 3) for k, v in stats.items() if k.startswith("t_proc")},
+            )
+        steps = stats.get("iterations", {"obj": [], "inf_pr": [], "inf_du": []})
+        residuals = np.maximum(steps["inf_pr"], steps["inf_du"]).tolist()
+        found = (array.ravel() for array in (z, row_prices, bound_prices))
+        return Outcome(*found, stats["return_status"], steps["obj"], residuals)
+
+
+class _Assembly:
+    """A sparse matrix from entries and their positions; entries at one position add up."""
+
+    def __init__(self, height: int, width: int) -> None:
+        self.height, self.width = height, width
+        self.entries: list[Any] = []
+        self.positions: list[Array] = []
+
+    def add(self, entries: Any, rows: Array, columns: Array) -> None:
+        self.entries.append(ca.vec(entries))
+        self.positions.append((columns * self.height + rows).ravel())
+
+    def matrix(self) -> Any:
+        entries = ca.vertcat(*self.entries)
+        positions, source, target = np.unique(
+            np.concatenate(self.positions), return_index=True, return_inverse=True
+        )
+        if not len(positions):
+            return ca.MX(self.height, self.width)
+        columns, rows = np.divmod(positions, self.height)
+        starts = np.searchsorted(columns, np.arange(self.width + 1))
+        pattern = ca.Sparsity(self.height, self.width, starts.tolist(), rows.tolist())
+        if len(positions) == len(target):
+            return ca.sparsity_cast(entries[source.tolist()], pattern)
+        adding = ca.Sparsity(
+            len(positions), len(target), [*range(len(target) + 1)], target.tolist()
+        )
+        return ca.sparsity_cast(ca.DM(adding, 1.0) @ entries, pattern)

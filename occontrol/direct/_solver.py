@@ -1,0 +1,86 @@
+"""The direct methods: RK4 multiple shooting and Radau collocation, both solved by IPOPT."""
+
+import numpy as np
+
+from ..model._limits import MAX_INTERVALS
+from ..model._schemes import Scheme
+from ..model._system import System
+from ..pontryagin._arcs import Structure
+from ..pontryagin._feasibility import worst_violation
+from ..pontryagin._residuals import Residuals
+from ..pontryagin._run import Failed, Run
+from ..pontryagin._survey import Survey
+from ..pontryagin._trajectory import Trajectory
+from ._guess import Shooting
+from ._switching import with_exact_switches
+from ._transcription import Movable, Transcription
+
+_DESCENT_STEPS = 20
+_MOST_RK4_INTERVALS = 5000
+
+
+class Direct:
+    def __init__(self, system: System, survey: Survey, scheme: Scheme, run: Run) -> None:
+        self.system, self.survey, self.scheme, self.run = system, survey, scheme, run
+        self.name = "collocation" if scheme.implicit else "direct"
+        self.most_intervals = MAX_INTERVALS // 10 if scheme.implicit else _MOST_RK4_INTERVALS
+
+    def explore(self) -> list[Trajectory]:
+        system, survey, run = self.system, self.survey, self.run
+        s = survey.mesh(system, run, self.scheme.implicit)
+        shooting = Shooting(system, survey, self.scheme, s, run)
+        simulated = [shooting.simulate(shooting.controls(start)) for start in survey.starts]
+        simulated_ok = [path for path in simulated if path is not None]
+        found: list[Trajectory] = []
+        failures: list[Failed] = []
+        tried: list[Trajectory] = []
+
+        def attempt(guess: Trajectory) -> None:
+            if any(self._alike(guess, other) for other in (*tried, *found)):
+                return
+            tried.append(guess)
+            run.say(f"{self.name}: start {len(tried)} on {guess.count} intervals")
+            try:
+                found.append(self._solve(guess, exact=False))
+            except Failed as failure:
+                failures.append(failure)
+
+        for path in simulated_ok:
+            attempt(shooting.descend(path, _DESCENT_STEPS))
+        for start in survey.starts[:3]:
+            if not found:
+                tried.clear()
+                attempt(shooting.straight_line(start))
+        if not found and simulated_ok and system.ng + system.nh:
+            nearest = [shooting.descend(path, 300, objective=False) for path in simulated_ok[:3]]
+            closest = min(nearest, key=lambda path: worst_violation(system, survey, path).relative)
+            tried.clear()
+            attempt(closest)
+            if not found and worst_violation(system, survey, closest).relative > 1e-5:
+                raise Failed(str(failures[0]), closest, "infeasible")
+        for failure in failures:
+            if failure.cause == "unbounded" or not found:
+                raise failure
+        return found
+
+    def _alike(self, a: Trajectory, b: Trajectory) -> bool:
+        distance = a.h @ np.abs(a.u - b.u).mean(axis=1)
+        sizes = np.minimum(self.survey.control_sizes, 2 * np.abs([a.u, b.u]).max(axis=(0, 1, 2)))
+        return bool((distance <= 0.03 * sizes).all())
+
+    def _solve(self, guess: Trajectory, exact: bool, movable: Movable | None = None) -> Trajectory:
+        nlp = Transcription(self.system, self.survey, self.scheme, guess, exact, movable)
+        return nlp.solve(self.run)
+
+    def improve(self, guess: Trajectory) -> Trajectory:
+        try:
+            return self._solve(guess, exact=True)
+        except Failed:
+            # The guess's multipliers may come from a mesh that was far too coarse.
+            return self._solve(self._solve(guess, exact=False), exact=True)
+
+    def sharpen(self, found: Residuals, structure: Structure) -> Trajectory | None:
+        self.run.say(f"{self.name}: optimising {len(structure.switches)} switching times")
+        return with_exact_switches(
+            found, structure, self.run.tol, lambda guess, movable: self._solve(guess, True, movable)
+        )

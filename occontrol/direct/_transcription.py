@@ -1,0 +1,253 @@
+"""Lay a trajectory out as the unknowns of an NLP, scale it, solve it and read the result back."""
+
+import os
+from collections import OrderedDict
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..model._calls import Array, over
+from ..model._schemes import RADAU, Scheme
+from ..model._solution import Iteration
+from ..model._system import System
+from ..pontryagin._curves import Curves, least_curvature, sizes_of
+from ..pontryagin._run import Failed, Run
+from ..pontryagin._survey import Survey
+from ..pontryagin._trajectory import Trajectory
+from ._blocks import end_block, general_rows, interval_block
+from ._ipopt import EXACT, ROUGH, Outcome, Program
+
+_SOLVED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Search_Direction_Becomes_Too_Small")
+_CAUSES = {"Infeasible_Problem_Detected": "infeasible", "Diverging_Iterates": "unbounded"}
+# Inequalities are widened by this much of their size, so that one that can only just be met,
+# such as a final value on a bound, still has an inside.
+_WIDENING = 1e-9
+
+
+class Movable(NamedTuple):
+    """Mesh nodes whose times are unknowns, and the controls that stay on their bounds."""
+
+    nodes: Array  # the nodes that anchor the mesh, from 0 to N
+    reach: Array  # how far each may move; 0 for a fixed one
+    pinned: Array  # (N, m)
+
+
+class Transcription:
+    """The NLP of one mesh. Rough solves start cold; exact ones reuse the guess's multipliers."""
+
+    def __init__(
+        self,
+        system: System,
+        survey: Survey,
+        scheme: Scheme,
+        guess: Trajectory,
+        exact: bool,
+        movable: Movable | None = None,
+    ) -> None:
+        self.system, self.survey, self.scheme, self.guess = system, survey, scheme, guess
+        self.exact, self.movable = exact, movable
+        self.sizes = sizes_of(system, survey, guess, rough=not exact)
+        self.curves = Curves(system, survey, guess)
+        self.rows = general_rows(system, survey)
+        self._number_unknowns()
+        self.block = interval_block(system, survey, scheme, movable is not None)
+
+    def _number_unknowns(self) -> None:
+        system, count, n = self.system, self.guess.count, self.system.n
+        self.size = 0
+
+        def take(*shape: int) -> Array:
+            first, self.size = self.size, self.size + int(np.prod(shape))
+            return np.arange(first, self.size).reshape(shape)
+
+        self.ix = take(count + 1, n)
+        self.fresh = system.periods(self.guess.s)
+        left = np.zeros((count, system.m), dtype=int)
+        left[self.fresh] = take(int(self.fresh.sum()))
+        self.iu = np.repeat(np.maximum.accumulate(left)[:, None], 2, axis=1)
+        sloped = self.survey.sloped_in(system, self.exact)
+        self.iu[:, 1, sloped] = take(count, int(sloped.sum()))
+        self.inner = take(count, 2 * self.scheme.implicit, n)
+        parts = [self.ix[:-1], self.iu[:, 0], self.iu[:, 1, self.survey.sloped]]
+        parts += [self.inner.reshape(count, -1), self.ix[1:]]
+        if self.movable is not None:
+            self.itime = take(len(self.movable.nodes))
+            self.span = np.searchsorted(self.movable.nodes, np.arange(count), side="right") - 1
+            parts.append(self.itime[np.column_stack([self.span, self.span + 1])])
+        self.local = np.concatenate(parts, axis=1)
+        self.final = np.concatenate([self.ix[-1], self.iu[-1, 1]])[None]
+
+    def _program(self, verbose: bool) -> Program:
+        """Building costs about as much as ten iterations, so recent small programs are kept."""
+        recent: OrderedDict[Any, Program] = self.system.compiled("programs", OrderedDict)
+        barrier = self._final_barrier()
+        key = (id(self.block), self.exact, barrier, verbose, self.local.tobytes())
+        program = recent.pop(key, None)
+        if program is None:
+            options = {**(EXACT if self.exact else ROUGH), "print_level": 5 if verbose else 0}
+            options["compl_inf_tol"] = barrier
+            placed = [(self.block, self.local), (end_block(self.system), self.final)]
+            program = Program(self.size, self.ix[0], placed, options)
+        if self.local.size * self.local.shape[1] < 1e6:
+            recent[key] = program
+        while len(recent) > 8:
+            recent.popitem(last=False)
+        return program
+
+    def _final_barrier(self) -> float:
+        """A control can matter to the objective in its tenth digit only and still be well
+        defined. The barrier must then fall much further than the other residuals can.
+        """
+        if not self.exact:
+            return 1e-10
+        least = least_curvature(self.curves, self.sizes)
+        return float(10 ** np.clip(np.floor(np.log10(1e-8 * least)), -20, -11))
+
+    def _state_scales(self) -> Array:
+        """Positive states are scaled node by node: a class that falls by six orders of magnitude
+        can regrow, so its small values matter as much as its peak.
+        """
+        x = np.pad(np.abs(self.guess.x), ((1, 1), (0, 0)), mode="edge")
+        nearby = np.maximum(np.maximum(x[:-2], x[2:]), x[1:-1])
+        y = np.pad(np.abs(self.guess.y), ((1, 1), (0, 0)), mode="edge")
+        felt = (
+            float(os.environ.get("FELT", 0.01))
+            * self.sizes.objective
+            / np.maximum(np.maximum(y[:-2], y[2:]), y[1:-1])
+        )
+        scales = np.maximum(nearby, np.minimum(felt, self.sizes.x))
+        return np.where(self.survey.nonnegative, scales, self.sizes.x)
+
+    def solve(self, run: Run) -> Trajectory:
+        system, guess, sizes, count = self.system, self.guess, self.sizes, self.guess.count
+        state_scales = self._state_scales()
+        scale, start = np.ones(self.size), np.zeros(self.size)
+        scale[self.ix], start[self.ix] = state_scales, guess.x
+        scale[self.iu], start[self.iu] = sizes.u, guess.u
+        if self.scheme.implicit:
+            scale[self.inner] = state_scales[1:, None]
+            rise = np.diff(guess.x, axis=0)[:, None]
+            start[self.inner] = guess.x[:-1, None] + RADAU.c[:2, None] * rise
+        s, h = guess.s[:-1], guess.h
+        if self.movable is not None:
+            anchors = guess.s[self.movable.nodes]
+            start[self.itime], lengths = anchors, np.diff(anchors)[self.span]
+            s, h = (s - anchors[self.span]) / lengths, h / lengths
+        lower, upper = self._bounds(start, scale)
+
+        self.weight = count / sizes.objective  # so that each interval's share is about 1
+        path_scales = np.broadcast_to(sizes.path, self.rows.shape)[self.rows]
+        defect_scales = np.tile(state_scales[1:], 3 if self.scheme.implicit else 1)
+        row_scales = np.hstack([defect_scales, np.tile(path_scales, (count, 1))])
+        self.row_scales = np.concatenate([state_scales[0], row_scales.ravel(), sizes.end])
+        columns = [scale[self.local], np.full(count, self.weight), 1 / row_scales, s, h]
+        self.data = np.column_stack([*columns, np.tile(system.p, (count, 1))])
+        end_data = [scale[self.final[0]], [self.weight], 1 / sizes.end, system.p]
+        data = np.concatenate([self.data.ravel(), *end_data])
+
+        on_path = np.broadcast_to(system.path_equality, self.rows.shape)[self.rows]
+        per_interval = np.concatenate([np.ones(defect_scales.shape[1], dtype=bool), on_path])
+        equality = np.concatenate([np.tile(per_interval, count), system.end_equality])
+        initial = system.x0 / state_scales[0]
+        row_lower = np.concatenate([initial, np.where(equality, 0, -np.inf)])
+        row_upper = np.concatenate([initial, np.where(equality, 0, _WIDENING)])
+        bound_prices, row_prices = self._first_prices()
+        outcome = self._program(run.verbose).solve(
+            run,
+            *(start / scale, data, lower / scale, upper / scale, row_lower, row_upper),
+            bound_prices * scale * self.weight,
+            row_prices * self.row_scales * self.weight,
+        )
+        path = self._read(outcome, scale)
+        run.check(path)
+        if outcome.status not in _SOLVED:
+            reason = f"IPOPT stopped with {outcome.status.replace('_', ' ').lower()}"
+            raise Failed(reason, path, _CAUSES.get(outcome.status, "stalled"))
+        return path
+
+    def _state_bounds(self) -> list[tuple[int, int, float, float]]:
+        """For each declared bound: its row, its state, 1 or -1 for upper or lower, its value."""
+        bounds = []
+        for row, constraint in enumerate(self.system.trace.path):
+            if constraint.bounded_state is not None:
+                side = 1.0 if constraint.right.is_constant() else -1.0
+                value = float(constraint.right if side > 0 else constraint.left)
+                state = self.system.state_names.index(constraint.bounded_state)
+                bounds.append((row, state, side, value))
+        return bounds
+
+    def _bounds(self, start: Array, scale: Array) -> tuple[Array, Array]:
+        system = self.system
+        lower, upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
+        lower[self.iu], upper[self.iu] = system.lower, system.upper
+        # Guards keep the iterates near the positive orthant, outside which many objectives are
+        # unbounded. The equations never cross them, and in exact solves they lie below zero, so
+        # they cannot take a share of the multipliers.
+        guarded = np.concatenate([self.ix[1:, None], self.inner], 1)[..., self.survey.nonnegative]
+        sunk = self.exact | (start[guarded] <= 1e-3 * scale[guarded])
+        G = os.environ.get("G", "12")[int(self.exact)]
+        if G == "1":
+            lower[guarded] = np.where(sunk, -0.1 * scale[guarded], 0.0)
+        if G == "2":
+            lower[guarded] = -0.1 * scale[guarded]
+        for row, state, side, value in self._state_bounds():
+            if side > 0 or value > 0 or not self.survey.nonnegative[state]:
+                limit = value + side * _WIDENING * self.sizes.path[row]
+                (upper if side > 0 else lower)[self.ix[1:, state]] = limit
+        if self.movable is not None:
+            pinned = self.iu[np.repeat(self.movable.pinned[:, None], 2, axis=1)]
+            lower[pinned] = upper[pinned] = start[pinned]
+            lower[self.itime] = start[self.itime] - self.movable.reach
+            upper[self.itime] = start[self.itime] + self.movable.reach
+        return lower, upper
+
+    def _first_prices(self) -> tuple[Array, Array]:
+        """The guess's multipliers for bounds and rows, in the problem's units."""
+        guess, bounds = self.guess, np.zeros(self.size)
+        if not self.exact:
+            return bounds, np.zeros(len(self.row_scales))
+        pressure = self.curves.at_ends.du * guess.h[:, None, None] / 2
+        room = np.where(pressure > 0, guess.u - self.system.lower, self.system.upper - guess.u)
+        np.add.at(bounds, self.iu, np.where(room < 1e-3 * self.sizes.u, -pressure, 0))
+        for row, state, side, _ in self._state_bounds():
+            bounds[self.ix[1:, state]] += side * guess.path_prices[:, 1, row]
+        defects = guess.y[1:]
+        if self.scheme.implicit:
+            rise = np.diff(guess.y, axis=0)[:, None]
+            stages = RADAU.b[:, None] * (guess.y[:-1, None] + RADAU.c[:, None] * rise)
+            defects = stages.reshape(guess.count, -1)
+        rows = np.hstack([defects, guess.path_prices[:, self.rows]])
+        return bounds, np.concatenate([-guess.y[0], rows.ravel(), guess.end_prices])
+
+    def _read(self, outcome: Outcome, scale: Array) -> Trajectory:
+        system, guess, n, count = self.system, self.guess, self.system.n, self.guess.count
+        z = outcome.z * scale
+        prices = outcome.row_prices / self.row_scales / self.weight
+        rows = prices[n : len(prices) - system.nh].reshape(count, -1)
+        width = rows.shape[1] - int(self.rows.sum())
+        defects = rows[:, :width]
+        if self.scheme.implicit:
+            last_column = np.linalg.inv(RADAU.a)[:, 2]
+            defects = np.einsum("i,kin->kn", last_column, defects.reshape(count, 3, n))
+        path_prices = np.zeros((count, 2, system.ng))
+        path_prices[:, self.rows] = rows[:, width:]
+        bound_prices = outcome.bound_prices / scale / self.weight
+        for row, state, side, value in self._state_bounds():
+            if side > 0 or value > 0 or not self.survey.nonnegative[state]:
+                path_prices[:, 1, row] = np.maximum(side * bound_prices[self.ix[1:, state]], 0)
+        s = guess.s
+        if self.movable is not None:
+            s = np.interp(s, s[self.movable.nodes], z[self.itime])
+        costs = over(self.block.values, outcome.z[self.local], self.data)[0][:, 0] / self.weight
+        steps = zip(outcome.objectives[1:], outcome.residuals[1:], strict=True)
+        history = [Iteration(value / self.weight, residual, count) for value, residual in steps]
+        return Trajectory(
+            s,
+            np.vstack([system.x0, z[self.ix[1:]]]),
+            np.clip(z[self.iu], system.lower, system.upper),
+            costs,
+            np.vstack([-prices[:n], defects]),
+            path_prices,
+            prices[len(prices) - system.nh :],
+            [*guess.history, *history],
+        )

@@ -1,0 +1,274 @@
+"""The accelerated forward-backward sweep on one mesh.
+
+Each iteration integrates the adjoint backward, with a Riccati equation beside it, and then the
+state forward under the control that minimises the resulting model of the Hamiltonian. A step is
+kept only if the objective falls.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..model._calls import Array
+from ..model._schemes import Scheme
+from ..model._solution import Iteration
+from ..model._system import System
+from ..model._table import ends
+from ..pontryagin._curves import Curves, least_curvature, sizes_of
+from ..pontryagin._run import Failed, Run
+from ..pontryagin._survey import Survey
+from ..pontryagin._trajectory import ENDS, Trajectory
+from ._expansion import Expansion
+from ._passes import Forward, Layout, Policy, Rollout, adjoint_pass, riccati_pass
+from ._penalties import Bounds, Constraints
+
+import os
+
+_MOST_ITERATIONS = 500
+_STIFFEST = 1e13
+
+
+class Sweeper:
+    """Rough sweeps start cold and stop early; exact ones reuse the guess's multipliers."""
+
+    def __init__(
+        self,
+        system: System,
+        survey: Survey,
+        scheme: Scheme,
+        guess: Trajectory,
+        run: Run,
+        exact: bool,
+    ) -> None:
+        self.system, self.survey, self.scheme, self.run = system, survey, scheme, run
+        self.exact, self.path, self.history = exact, guess, list(guess.history)
+        self.layout = layout = Layout(system, survey.sloped_in(system, exact), guess.s)
+        self.forward = Forward(layout, scheme)
+        self.times = guess.times(ENDS)
+        self._measure()
+        owner = layout.owner
+        self.bounds = Bounds(
+            system.lower[owner], system.upper[owner], layout.live, self.sizes.u[owner]
+        )
+        h = layout.h[:, None, None]
+        around = (h + np.append(h[1:], h[-1:] * 0, axis=0)) / 2
+        weights = np.where(system.mixed, h / 2, around) * survey.imposed
+        self.path_rows = Constraints(system.path_equality, weights, guess.path_prices)
+        self.end_rows = Constraints(system.end_equality, np.ones(system.nh), guess.end_prices)
+        self.barrier = (
+            float(os.environ.get("MU1", 1e-6)) if exact else float(os.environ.get("MU0", 1e-3))
+        )
+        first = self.sizes.objective * (
+            float(os.environ.get("R1", 1e4)) if exact else float(os.environ.get("R0", 1e2))
+        )
+        self.stiffness = np.full(system.ng + system.nh, first)
+        self.damping = 0.0
+        self.gains = np.zeros((layout.count, layout.decisions, layout.states))
+
+    def _measure(self) -> None:
+        self.sizes = sizes_of(self.system, self.survey, self.path, rough=not self.exact)
+
+    def _set_levels(self) -> None:
+        sizes, ng = self.sizes, self.system.ng
+        level = self.barrier * sizes.objective
+        self.bounds.set_barrier(level * self.layout.lengths)
+        self.path_rows.set_levels(self.stiffness[:ng] / sizes.path**2, level)
+        self.end_rows.set_levels(self.stiffness[ng:] / sizes.end**2, level)
+
+    def solve(self) -> Trajectory:
+        final_barrier, feasible = 1e-7, 1e-5
+        curves = Curves(self.system, self.survey, self.path)
+        if self.exact:
+            final_barrier = np.clip(1e-8 * least_curvature(curves, self.sizes), 1e-19, 1e-11)
+            feasible = max(1e-3 * self.run.tol, 1e-11)
+        self._begin(curves)
+        missed = np.full(len(self.stiffness), np.inf)
+        for _ in range(_MOST_ITERATIONS):
+            policy = self._backward()
+            before = self.sizes.objective
+            enough = max(
+                self.barrier
+                * (0.1 if self.barrier <= final_barrier else float(os.environ.get("K", 1))),
+                1e-20,
+            )
+            settled = policy.gain < enough * before and self.damping < 1e3 * self.barrier + 1e-6
+            moved = self._forward(policy)
+            self._record(policy.gain / before)
+            if not (settled or (not moved and policy.gain < 1e-9 * before)):
+                self._adapt_to_progress(moved)
+                continue
+            now = self._recentre()
+            if self.barrier <= final_barrier and (now <= feasible).all():
+                return self._finished()
+            self._stiffen((now > feasible) & (now > 0.1 * missed))
+            missed = now
+            if (now < 1e-2).all():
+                self.barrier = max(min(self.barrier / 10, self.barrier**1.3), final_barrier)
+            self._measure()
+            self._set_levels()
+        raise Failed(f"the sweep did not converge in {_MOST_ITERATIONS} iterations", self.path)
+
+    def _begin(self, curves: Curves) -> None:
+        """The first rollout, from just inside the bounds."""
+        layout, bounds = self.layout, self.bounds
+        w, sizes = layout.decided(self.path.u), self.sizes.u[layout.owner]
+        pressure = np.maximum(bounds.side * layout.decided(curves.at_ends.du), 0)
+        distance = np.minimum(self.barrier * self.sizes.objective / pressure, 1e-3 * sizes)
+        distance[:, :, layout.held] = 1e-4 * sizes[layout.held]
+        w = bounds.inside(w, distance)
+        self._set_levels()
+        bounds.centre_prices(w)
+        reference = layout.extended(self.path.x, w)
+        low, high = bounds.step_limits(w)
+        rollout = self.forward(reference, w, self.gains, low, high)
+        drift = np.abs(rollout.xi - reference)[:, : self.system.n] / self.sizes.x
+        if not drift.max() < (1e-2 if self.exact else 1e3):
+            # An unstable system needs feedback to stay near the guess at all.
+            self._accept(self.forward.separately(reference, w))
+            self.gains = self._tracking_gains()
+            steered = self.forward(reference, w, self.gains, low, high)
+            rollout = min(rollout, steered, key=lambda trial: self._merit(trial)[0])
+        if not np.isfinite(self._merit(rollout)[0]):
+            raise Failed("the state equation blows up under the first control", None)
+        self._accept(rollout)
+        bounds.centre_prices(rollout.w)
+
+    def _tracking_gains(self) -> Array:
+        layout = self.layout
+        jacobian = Expansion(layout, self.scheme, self.rollout).jacobian
+        sizes = np.concatenate(
+            [self.sizes.x, *(self.sizes.u[j] for j in (layout.held, layout.owner))]
+        )
+        hessian = layout.h[:, None, None] * np.diag(1 / sizes**2)
+        slack = self.bounds.slack(self.rollout.w).min(axis=0)
+        damping = layout.lengths * np.where(self.bounds.present.any(axis=0), 1e-2 / slack**2, 0)
+        policy = riccati_pass(jacobian, hessian, np.zeros(hessian.shape[:2]), damping)
+        return policy.gains if policy.convex else self.gains
+
+    def _merit(self, rollout: Rollout) -> tuple[float, Array, Array]:
+        """The objective with its penalties, and the path and terminal constraints."""
+        system, u = self.system, self.layout.controls(rollout.w)
+        x, g = rollout.xi[:, : system.n], np.zeros((len(u), 2, 0))
+        payoff, excess = system.at_end(x[-1], u[-1, 1])
+        merit = rollout.costs.sum() + payoff + self.bounds.value(rollout.w)
+        if system.ng:
+            (g,) = system.evaluate(system.path, ends(x), u, self.times)
+            merit += self.path_rows.value(g)
+        if system.nh:
+            merit += self.end_rows.value(excess)
+        finite = np.isfinite(merit) and np.isfinite(x).all() and np.isfinite(rollout.proposed).all()
+        return (float(merit) if finite else np.inf), g, excess
+
+    def _accept(self, rollout: Rollout) -> None:
+        self.rollout = rollout
+        _, self.g, self.excess = self._merit(rollout)
+        x, u = rollout.xi[:, : self.system.n], self.layout.controls(rollout.w)
+        self.path = replace(self.path, x=x, u=u, costs=rollout.costs, history=self.history)
+
+    def _adjoint(self, prices: Array, end_prices: Array) -> tuple[Expansion, Array, Array, Array]:
+        """The expansion, the penalised gradient, the first costate and the arriving ones."""
+        states = self.layout.states
+        local = Expansion(self.layout, self.scheme, self.rollout)
+        gradient = local.cost_gradient + np.einsum("keg,kegd->kd", prices, local.path_rows)
+        gradient[-1] += end_prices @ local.end_rows
+        gradient[:, states:] += self.bounds.derivatives(self.rollout.w)[0]
+        # The feedback terms vanish at an optimum, and keep the pass stable on the way there.
+        closed = local.jacobian[..., :states] + local.jacobian[..., states:] @ self.gains
+        driving = gradient[:, :states] + np.einsum("kw,kws->ks", gradient[:, states:], self.gains)
+        costates = adjoint_pass(closed, driving)
+        arriving = local.arriving_costates(costates[1:], prices, end_prices)
+        return local, gradient, costates[0, : self.system.n], arriving
+
+    def _backward(self) -> Policy:
+        layout = self.layout
+        prices, end_prices = self.path_rows.prices(self.g), self.end_rows.prices(self.excess)
+        local, gradient, _, arriving = self._adjoint(prices, end_prices)
+        hessian = local.hessian(arriving, prices, end_prices)
+        if self.system.ng:
+            rows = local.path_rows.reshape(layout.count, -1, gradient.shape[1])
+            weights = self.path_rows.curvature(self.g).reshape(layout.count, -1, 1)
+            hessian += rows.swapaxes(1, 2) @ (weights * rows)
+        hessian[-1] += local.end_rows.T * self.end_rows.curvature(self.excess) @ local.end_rows
+        if not (np.isfinite(hessian).all() and np.isfinite(gradient).all()):
+            raise Failed("the adjoint equations are not finite along the way", self.path)
+        diagonal = self.bounds.derivatives(self.rollout.w)[1] + ~layout.live
+        unit = self.sizes.objective * layout.lengths / self.sizes.u[layout.owner] ** 2
+        while self.damping < 1e20:
+            policy = riccati_pass(local.jacobian, hessian, gradient, diagonal + self.damping * unit)
+            if policy.convex:
+                return policy
+            self.damping = max(5 * self.damping, self._least_damping)
+        raise Failed("the Riccati equation has no solution along the way", self.path)
+
+    @property
+    def _least_damping(self) -> float:
+        return max(self.barrier, 1e-14)
+
+    def _forward(self, policy: Policy) -> bool:
+        """Take the longest step, by halving, that lowers the penalised objective enough."""
+        old, limits = self.rollout, self.bounds.step_limits(self.rollout.w)
+        merit = self._merit(old)[0]
+        rounding = 1e-14 * (np.abs(old.costs).sum() + abs(merit) + self.sizes.objective)
+        self.length = 1.0
+        for _ in range(12):
+            trial = self.forward(old.xi, old.w + self.length * policy.step, policy.gains, *limits)
+            fall = merit - self._merit(trial)[0]
+            if fall >= 0.02 * self.length * policy.gain - rounding:
+                g, excess = self.g, self.excess
+                self._accept(trial)
+                self.bounds.follow(old.w, trial.proposed + (1 - self.length) * policy.step, trial.w)
+                self.path_rows.follow(g, self.g)
+                self.end_rows.follow(excess, self.excess)
+                self.gains = policy.gains
+                if self.length == 1:
+                    self.damping = self.damping / 10 * (self.damping > self._least_damping)
+                elif self.length < 0.2:
+                    self.damping = max(3 * self.damping, self._least_damping)
+                else:
+                    self.damping /= 2
+                return True
+            self.length /= 2
+        self.length = 0
+        return False
+
+    def _record(self, residual: float) -> None:
+        objective = self.path.objective(self.system)
+        self.history.append(Iteration(objective, residual, self.layout.count))
+        self.run.report(self.history[-1])
+        if self.run.verbose and os.environ.get("D"):
+            print(
+                f"      mu {self.barrier:.0e} damp {self.damping:.0e} len {self.length} rho {self.stiffness.max(initial=0) / self.sizes.objective:.0e} viol {max(self.g.max(initial=0), abs(self.excess).max(initial=0)):.0e}"
+            )
+        self.run.check(self.path)
+
+    def _adapt_to_progress(self, moved: bool) -> None:
+        if not moved:
+            if self.damping > 1e12:
+                raise Failed("no step of the sweep lowers the objective", self.path)
+            self.damping = max(100 * self.damping, 1e-6)
+        objective = self.history[-1].objective
+        if objective < -1e15 * self.survey.typical_objective:
+            raise Failed("the objective falls without limit", self.path, "unbounded")
+        if not 0.3 < abs(objective) / self.sizes.objective < 3:
+            stiffness, before = self.stiffness, self.sizes
+            self._measure()
+            # Penalties stay as they were, so that only the barrier follows the objective.
+            self.sizes = self.sizes._replace(path=before.path, end=before.end)
+            self.stiffness = stiffness
+            self._set_levels()
+
+    def _recentre(self) -> Array:
+        """Update the multipliers; return how far each constraint is from holding."""
+        along = self.path_rows.recentre(self.g).max(axis=(0, 1)) / self.sizes.path
+        return np.append(along, self.end_rows.recentre(self.excess) / self.sizes.end)
+
+    def _stiffen(self, slow: Array) -> None:
+        if (self.stiffness[slow] > _STIFFEST * self.sizes.objective).any():
+            raise Failed("the sweep could not meet the constraints", self.path, "infeasible")
+        self.stiffness = np.where(slow, 10 * self.stiffness, self.stiffness)
+
+    def _finished(self) -> Trajectory:
+        prices, end_prices = self.path_rows.centre, self.end_rows.centre
+        _, _, first, arriving = self._adjoint(prices, end_prices)
+        y = np.vstack([first, arriving])
+        return replace(self.path, y=y, path_prices=prices, end_prices=end_prices)

@@ -1,0 +1,190 @@
+"""The three passes of a sweep, each one CasADi call over the whole mesh.
+
+The state ξ of the passes is x followed by the present values of held controls. The decision w of
+an interval is its left controls followed by the right ends of the sloped ones.
+"""
+
+from functools import cache
+from typing import Any, NamedTuple
+
+import casadi as ca
+import numpy as np
+
+from ..model._calls import Array, call, dense_function
+from ..model._schemes import Scheme, step_function
+from ..model._system import System
+
+# Above this many states, dense matrix products beat one unrolled scalar expression.
+_UNROLLED = 12
+
+
+class Layout:
+    """How states, held controls and decisions fit together on one mesh."""
+
+    def __init__(self, system: System, sloped: Array, s: Array) -> None:
+        self.system, self.sloped, self.s, self.h = system, sloped, s, np.diff(s)
+        n, m, count = system.n, system.m, len(s) - 1
+        self.count, self.held = count, np.flatnonzero(system.held)
+        self.owner = np.concatenate([np.arange(m), np.flatnonzero(sloped)])
+        self.right = np.where(sloped, m + np.cumsum(sloped) - 1, np.arange(m))
+        self.states, self.decisions = n + len(self.held), len(self.owner)
+        fresh = system.periods(s)
+        self.gates = fresh[:, self.held].astype(float)
+        self.live = fresh[:, self.owner]  # a held control is decided only where its period starts
+        self.lengths = self.h[:, None] / (1.0 + sloped[self.owner])  # the time each one governs
+        for j in self.held:
+            first = np.flatnonzero(fresh[:, j])
+            self.lengths[first, j] = np.add.reduceat(self.h, first)
+        # The controls at the two ends of each interval, as linear maps of (ξ, w).
+        self.maps = np.zeros((count, 2, m, self.states + self.decisions))
+        self.maps[:, 0, np.arange(m), self.states + np.arange(m)] = fresh
+        self.maps[:, 1, np.arange(m), self.states + self.right] = fresh
+        self.maps[:, :, self.held, n + np.arange(len(self.held))] = 1 - self.gates[:, None]
+
+    def controls(self, w: Array) -> Array:
+        return np.stack([w[:, : self.system.m], w[:, self.right]], axis=1)
+
+    def decided(self, u: Array) -> Array:
+        return np.hstack([u[:, 0], u[:, 1, self.sloped]])
+
+    def extended(self, x: Array, w: Array) -> Array:
+        return np.hstack([x, np.vstack([w[:1], w])[:, self.held]])
+
+
+class Rollout(NamedTuple):
+    xi: Array  # (N + 1, states)
+    w: Array
+    proposed: Array  # w before it was kept inside its limits
+    costs: Array
+    stages: Array  # (N, stages, n)
+
+
+class Forward:
+    """The state equation, with feedback that keeps it near a reference."""
+
+    def __init__(self, layout: Layout, scheme: Scheme) -> None:
+        system, self.layout = layout.system, layout
+        key = ("forward", scheme.name, layout.sloped.tobytes(), system.held.tobytes())
+        self._step = system.compiled(key, lambda: _forward_step(layout, scheme))
+        self._chained = self._step.mapaccum(layout.count)
+        constants = [layout.gates, layout.s[:-1], layout.h, np.tile(system.p, (layout.count, 1))]
+        self._constants = np.column_stack(constants)
+
+    def __call__(
+        self, reference: Array, w: Array, gains: Array, low: Array, high: Array
+    ) -> Rollout:
+        first = np.concatenate([self.layout.system.x0, reference[0, self.layout.system.n :]])
+        xi, *rest = call(self._chained, first, reference[:-1], w, gains, low, high, self._constants)
+        return self._packed(np.vstack([first, xi]), *rest)
+
+    def separately(self, xi: Array, w: Array) -> Rollout:
+        """Each interval from its own given state, which cannot diverge."""
+        gains = np.zeros((*w.shape, xi.shape[1]))
+        step = self._step.map(self.layout.count)
+        return self._packed(xi, *call(step, xi[:-1], xi[:-1], w, gains, w, w, self._constants)[1:])
+
+    def _packed(self, xi: Array, w: Array, proposed: Array, costs: Array, stages: Array) -> Rollout:
+        return Rollout(xi, w, proposed, costs.ravel(), stages.reshape(len(w), -1, stages.shape[1]))
+
+
+def _forward_step(layout: Layout, scheme: Scheme) -> Any:
+    system, kind = layout.system, ca.MX if scheme.implicit else ca.SX
+    n, held = system.n, layout.held.tolist()
+    xi, reference = (kind.sym(name, layout.states) for name in ("xi", "reference"))
+    planned, low, high = (kind.sym(name, layout.decisions) for name in ("planned", "low", "high"))
+    gains = kind.sym("gains", layout.states, layout.decisions)
+    constants = kind.sym("constants", len(held) + 2 + len(system.p))
+    edges = [0, len(held), len(held) + 1, len(held) + 2, constants.numel()]
+    gates, s, h, p = ca.vertsplit(constants, edges)
+    proposed = planned + gains.T @ (xi - reference)
+    # fmin and fmax would turn NaN into a bound; adding 0 * proposed is simplified away, so the
+    # caller checks `proposed` itself.
+    w = ca.vertsplit(ca.fmin(ca.fmax(proposed, low), high)) if layout.decisions else []
+    for place, j in enumerate(held):
+        w[j] = gates[place] * w[j] + (1 - gates[place]) * xi[n + place]
+
+    def pick(which: Any) -> Any:
+        return ca.vertcat(kind(0, 1), *(w[j] for j in which))
+
+    step = step_function(system, scheme)
+    reached, cost, stages = step(xi[:n], pick(range(system.m)), pick(layout.right), s, h, p)
+    outputs = [ca.vertcat(reached, pick(held)), pick(range(len(w))), proposed, cost, stages]
+    return dense_function("forward", [xi, reference, planned, gains, low, high, constants], outputs)
+
+
+def adjoint_pass(transitions: Array, gradients: Array) -> Array:
+    """λ[k] = gradients[k] + transitions[k]ᵀ λ[k + 1], backward from λ[N] = 0."""
+    count, size = gradients.shape
+    chain = _chained(_adjoint_step(size), count)
+    (costates,) = call(chain, np.zeros(size), transitions[::-1], gradients[::-1])
+    return np.vstack([costates[::-1], np.zeros(size)])
+
+
+class Policy(NamedTuple):
+    """The change of decisions `step + gains · (change of state)` that minimises the model."""
+
+    step: Array
+    gains: Array
+    gain: float  # the fall in the objective that the model predicts
+    convex: bool
+
+
+def riccati_pass(jacobians: Array, hessians: Array, gradients: Array, damping: Array) -> Policy:
+    """The second-order companion of the adjoint pass."""
+    count, states, size = jacobians.shape
+    chain = _chained(_riccati_step(states, size - states), count)
+    arguments = (array[::-1] for array in (jacobians, hessians, gradients, damping))
+    _, policy, facts = call(chain, np.zeros(states * (states + 1)), *arguments)
+    policy = policy.reshape(count, size - states, states + 1)[::-1]
+    convex = bool((facts[:, 1] > 0).all() and np.isfinite(policy).all())
+    return Policy(policy[..., -1], policy[..., :-1], float(facts[:, 0].sum()), convex)
+
+
+_recent: dict[tuple[int, int], Any] = {}
+
+
+def _chained(step: Any, count: int) -> Any:
+    if (id(step), count) not in _recent:
+        if len(_recent) > 16:
+            _recent.clear()
+        _recent[id(step), count] = step.mapaccum(count)
+    return _recent[id(step), count]
+
+
+@cache
+def _adjoint_step(size: int) -> Any:
+    later, gradient = ca.SX.sym("later", size), ca.SX.sym("gradient", size)
+    transposed = ca.SX.sym("transposed", size, size)
+    return ca.Function("adjoint", [later, transposed, gradient], [gradient + transposed @ later])
+
+
+@cache
+def _riccati_step(states: int, decisions: int) -> Any:
+    kind, size = ca.SX if states <= _UNROLLED else ca.MX, states + decisions
+    value = kind.sym("value", states, states + 1)  # the Hessian P, then the gradient p
+    transposed, hessian = kind.sym("transposed", size, states), kind.sym("hessian", size, size)
+    gradient, damping = kind.sym("gradient", size), kind.sym("damping", decisions)
+    carried = transposed @ value
+    q = gradient + carried[:, states]
+    whole = _mirrored(hessian + carried[:, :states] @ transposed.T)
+    coupling = ca.horzcat(whole[states:, :states], q[states:, :])
+    policy, margin = _newton_step(states, decisions)(whole[states:, states:], damping, coupling)
+    earlier = ca.horzcat(whole[:states, :states], q[:states]) + coupling[:, :states].T @ policy
+    facts = ca.vertcat(-ca.dot(q[states:, :], policy[:, states]) / 2, margin)
+    outputs = [ca.horzcat(_mirrored(earlier[:, :states]), earlier[:, states]), policy.T, facts]
+    return dense_function("riccati", [value, transposed, hessian, gradient, damping], outputs)
+
+
+def _mirrored(matrix: Any) -> Any:
+    return ca.triu2symm(ca.triu(matrix))
+
+
+def _newton_step(states: int, decisions: int) -> Any:
+    """Solve with the decisions' Hessian; the margin is positive if that is positive definite."""
+    hessian, damping = ca.SX.sym("hessian", decisions, decisions), ca.SX.sym("damping", decisions)
+    coupling = ca.SX.sym("coupling", decisions, states + 1)
+    outputs = [coupling, 1]
+    if decisions:
+        pivots, factor, order = ca.ldl(_mirrored(hessian) + ca.diag(damping), False)
+        outputs = [-ca.ldl_solve(coupling, pivots, factor, order), ca.mmin(pivots)]
+    return dense_function("newton", [hessian, damping, coupling], outputs)

@@ -1,0 +1,281 @@
+"""Drive a solver from several starts, refine its mesh until the tolerance is met, and verify."""
+
+from dataclasses import replace
+from typing import Protocol
+
+import numpy as np
+
+from ..model._calls import Array
+from ..model._limits import most_intervals
+from ..model._solution import Solution
+from ..model._system import System
+from ._arcs import Structure
+from ._curves import Curves
+from ._fixed_grid import fixed_grid_solution
+from ._mesh import MOST_PARTS, NARROWEST, parts_for_each, parts_for_total, split
+from ._residuals import VIOLATION, Residuals
+from ._result import growth, printed_controls, replay, solution_of
+from ._run import Failed, Run
+from ._survey import Survey
+from ._trajectory import Trajectory
+
+_ROUNDS = 16
+# What each measure may be, as a multiple of `tol`.
+_STATE, _ADJOINT, _REPLAYED_STATE = 30, 300, 100
+# The widest intervals, as fractions of the horizon, around a switch and around a junction.
+_SWITCH_WIDTH, _JUNCTION_WIDTH = 2e-5, 3e-3
+
+
+class Solver(Protocol):
+    """One of the methods, on one mesh at a time. Each step raises Failed if it cannot finish."""
+
+    name: str
+    system: System
+    survey: Survey
+    run: Run
+    most_intervals: int
+
+    def explore(self) -> list[Trajectory]:
+        """Rough local optima from the survey's starts."""
+
+    def improve(self, guess: Trajectory) -> Trajectory:
+        """The exact discrete optimum near a guess, on the guess's mesh."""
+
+    def sharpen(self, found: Residuals, structure: Structure) -> Trajectory | None:
+        """The optimum with its switching times as unknowns, if the method can do that."""
+
+
+def assess(solver: Solver, path: Trajectory) -> Residuals:
+    solver.run.check(path)
+    found = Residuals(Curves(solver.system, solver.survey, path))
+    if not np.isfinite([found.objective, found.error, found.state.sum()]).all():
+        raise Failed("the equations are not finite between the grid points", path)
+    return found
+
+
+def optimise(solver: Solver) -> Solution:
+    """The best verified optimum from all starts."""
+    run, candidates, failures = solver.run, [], []
+    for path in solver.explore():
+        try:
+            candidates.append(assess(solver, path))
+        except Failed as failure:
+            failures.append(failure)
+    candidates.sort(key=lambda found: found.objective + found.error * found.sizes.objective)
+    finished: list[Solution] = []
+    unfinished: list[tuple[Residuals, Failed]] = []
+    seen: list[Residuals] = []
+    others: list[float] = []
+    for found in candidates:
+        if any(_same_optimum(found, other) for other in seen):
+            continue
+        seen.append(found)
+        best = min((solver.system.sign * s.objective for s in finished), default=np.inf)
+        doubt = 3 * found.error * found.sizes.objective
+        if found.objective - doubt > best and not run.starts:
+            others += [found.objective] if found.error < 1e-2 else []
+            continue
+        try:
+            finished.append(converge(solver, found))
+        except Failed as failure:
+            unfinished.append((found, failure))
+    if not finished:
+        raise unfinished[0][1] if unfinished else failures[0]
+    return _best_of(solver, finished, others, unfinished)
+
+
+def _same_optimum(a: Residuals, b: Residuals) -> bool:
+    if a.path.count != b.path.count or abs(a.objective - b.objective) > 1e-3 * a.sizes.objective:
+        return False
+    return bool((a.path.h @ np.abs(a.path.u - b.path.u).mean(axis=1) <= 0.02 * a.sizes.u).all())
+
+
+def _best_of(
+    solver: Solver,
+    finished: list[Solution],
+    others: list[float],
+    unfinished: list[tuple[Residuals, Failed]],
+) -> Solution:
+    sign, run = solver.system.sign, solver.run
+    best = min(finished, key=lambda solution: sign * solution.objective)
+    optima: list[float] = []
+    for value in sorted([sign * solution.objective for solution in finished] + others):
+        if (
+            not optima
+            or value - optima[-1] > 20 * run.tol * abs(value) + solver.survey.objective_floor
+        ):
+            optima.append(value)
+    warnings = list(best.warnings)
+    if len(optima) > 1:
+        listed = ", ".join(f"{sign * value:.5g}" for value in optima[1:6])
+        warnings.append(
+            f"The problem has several local optima: other starts ended near {listed}. This is the "
+            "best one found; starts= tries more."
+        )
+    for found, failure in unfinished:
+        margin = (3 * found.error + 10 * run.tol) * found.sizes.objective
+        if found.objective + margin < sign * best.objective:
+            raise failure
+    return replace(best, optima=[sign * value for value in optima], warnings=warnings)
+
+
+def converge(solver: Solver, found: Residuals) -> Solution:
+    """Refine a rough optimum until its residuals, and an adaptive replay, meet the tolerance."""
+    run, exact, tightened = solver.run, False, 1.0
+    earlier: list[Residuals] = []
+    if run.intervals is not None:
+        advice = "Raise intervals, or leave it out so that the grid is chosen for you"
+        found = assess(solver, solver.improve(found.path))
+        return fixed_grid_solution(found, solver.name, run.tol, advice)
+    for _ in range(_ROUNDS):
+        structure = Structure(found)
+        settled = _settled(earlier, found, run.tol)
+        parts = _parts(found, structure, run.tol * tightened, settled)
+        if exact and parts.max() == 1 and structure.switches and not structure.chattering:
+            sharp = solver.sharpen(found, structure)
+            if sharp is None:
+                parts = _around_switches(found, structure)
+            else:
+                found = assess(solver, sharp)
+                structure = Structure(found)
+        if exact and parts.max() == 1:
+            solution = _verified(solver, found, structure, settled, last_chance=tightened < 1)
+            if solution is not None:
+                return solution
+            tightened /= 10
+            parts = _parts(found, structure, run.tol * tightened, settled)
+            parts = parts if parts.max() > 1 else parts + 1
+        found = _refined(solver, found, parts, earlier)
+        exact = True
+    raise Failed(_not_converging(found, run.tol), found.path)
+
+
+def _refined(solver: Solver, found: Residuals, parts: Array, earlier: list[Residuals]) -> Residuals:
+    run, system = solver.run, solver.system
+    limit = min(solver.most_intervals, most_intervals(system.n, system.m))
+    if parts.sum() > limit:
+        if 1.5 * found.path.count > limit:
+            raise Failed(_not_converging(found, run.tol), found.path)
+        parts = 1 + ((parts - 1) * (limit - len(parts)) // (parts.sum() - len(parts)))
+    run.say(f"{solver.name}: {parts.sum()} intervals, error so far {found.error:.1e}")
+    curves = found.curves
+    if found.leap.sum() > max(
+        run.tol * found.sizes.objective, 0.5 * found.gap.sum() * found.sizes.objective
+    ):
+        curves = Curves(system, solver.survey, replace(found.path, u=found.better_controls))
+    earlier.append(found)
+    return assess(solver, solver.improve(curves.on(split(found.path.s, parts))))
+
+
+def _settled(earlier: list[Residuals], found: Residuals, tol: float) -> float | None:
+    """The objective's last change, if refining no longer moves it although the estimate fell.
+
+    On singular and constrained arcs the pointwise estimate is far too pessimistic.
+    """
+    coarser = [other for other in earlier if other.gap.sum() > 3 * found.gap.sum()]
+    if not coarser or found.gap.sum() > 30 * tol or found.leap.any():
+        return None
+    since = earlier[earlier.index(coarser[-1]) :]
+    change = max(abs(other.objective - found.objective) for other in since) / found.sizes.objective
+    return change if change < 0.5 * tol else None
+
+
+def _parts(found: Residuals, structure: Structure, tol: float, settled: float | None) -> Array:
+    """Into how many parts to split each interval; all ones when every measure is met."""
+    h = found.path.h
+    # A narrow stretch of wrong control is harmless, and cannot be avoided at a near-jump.
+    control = np.minimum(found.control, found.control * h / np.sqrt(tol))
+    wanted = np.max(
+        dbg := [
+            parts_for_total(found.integration, 0.5 * tol, 4),
+            parts_for_total(found.gap, np.inf if settled is not None else 0.5 * tol, 2.5),
+            parts_for_total(found.state, _STATE * tol, 4),
+            parts_for_total(found.adjoint, max(_ADJOINT * tol, 1e-5), 3),
+            parts_for_each(control, max(np.sqrt(tol), 1e-4), 1.5),
+            parts_for_each(found.violation, VIOLATION / 2 * tol, 2),
+        ],
+        axis=0,
+    )
+    import os
+
+    if os.environ.get("D"):
+        print(
+            len(h),
+            found.objective,
+            "int gap state adj ctl viol",
+            [int(np.clip(np.ceil(d - 0.05), 1, 8).sum() - len(h)) for d in dbg],
+            {k: f"{v:.0e}" for k, v in found.summary().items()},
+        )
+    if found.held_gap > 0.1 * tol:
+        wanted = np.maximum(wanted, parts_for_total(found.state, found.state.sum() / 8, 4))
+    if not structure.chattering:
+        for node in structure.junctions:
+            near = slice(max(node - 1, 0), node + 1)
+            wanted[near] = np.maximum(wanted[near], np.ceil(h[near] / _JUNCTION_WIDTH))
+    parts = np.clip(np.ceil(wanted - 0.05), 1, MOST_PARTS)
+    if parts.max() == 1 and wanted.max() > 1:
+        parts[wanted.argmax()] = 2
+    return np.where(h / parts < NARROWEST, 1, parts).astype(int)
+
+
+def _around_switches(found: Residuals, structure: Structure) -> Array:
+    h = found.path.h
+    parts = np.ones(len(h), dtype=int)
+    for switch in structure.switches:
+        near = slice(switch.first, switch.stop)
+        if switch.first == switch.stop:
+            near = slice(switch.first - 1, switch.stop + 1)
+        parts[near] = np.clip(np.ceil(h[near] / _SWITCH_WIDTH), 1, 2 * MOST_PARTS)
+    return parts
+
+
+def _verified(
+    solver: Solver, found: Residuals, structure: Structure, settled: float | None, last_chance: bool
+) -> Solution | None:
+    """The solution, if integrating its printed control from the start reproduces it."""
+    tol = solver.run.tol
+    error = found.error if settled is None else min(found.error, found.integration.sum() + settled)
+    summary = found.summary()
+    if error > 1.2 * tol or summary["constraints"] > VIOLATION * tol:
+        raise Failed(_not_converging(found, tol), found.path)
+    for smooth in (True, False):
+        shown = printed_controls(found, smooth)
+        again = replay(found, shown)
+        if again.objective_miss <= tol and again.state_miss <= max(_REPLAYED_STATE * tol, 1e-6):
+            solution = solution_of(found, structure, shown, solver.name, dense=True)
+            return replace(
+                solution,
+                tol=tol,
+                objective=solver.system.sign * again.objective,
+                error_estimate=max(error, again.objective_miss),
+            )
+    if not last_chance or (exponent := growth(found)) < 5:
+        return None
+    solution = solution_of(found, structure, shown, solver.name, dense=True)
+    warning = (
+        f"The system is unstable along this solution: errors can grow by e^{exponent:.0f}, so "
+        "replaying the control without feedback drifts away from the states shown. Each interval "
+        "was verified separately."
+    )
+    return replace(solution, tol=tol, error_estimate=error, warnings=[*solution.warnings, warning])
+
+
+def _not_converging(found: Residuals, tol: float) -> str:
+    system, path = found.system, found.path
+    worst = (found.integration + found.gap + found.violation + found.state / _STATE).argmax()
+    message = (
+        f"refining the grid to {path.count} intervals did not reach tol = {tol:g}: the estimated "
+        f"error is {found.error:.1e}, most of it near t = {system.time(path.s[worst], path.u):.6g}"
+    )
+    if found.leap.sum() > 0.5 * found.gap.sum() * found.sizes.objective > 0:
+        return (
+            f"{message}. The Hamiltonian is not convex in the control, and the optimum may be "
+            "chattering between two values. Make the cost convex in the control"
+        )
+    for j, name in enumerate(system.control_names):
+        if found.survey.linear[j] and not np.isfinite(system.upper[j] - system.lower[j]):
+            return (
+                f"{message}. {name} enters linearly and lacks a bound, so the optimum may be an "
+                "impulse. Bound it, or give it a quadratic cost"
+            )
+    return f"{message}. Look for a singularity or a jump in the equations there, or raise tol"

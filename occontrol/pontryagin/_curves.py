@@ -1,0 +1,129 @@
+"""A discrete trajectory as continuous curves: cubic states and costates, linear controls."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..model._calls import Array
+from ..model._solution import hermite, hermite_slope
+from ..model._system import System
+from ..model._table import ends
+from ._hamiltonian import slopes, terms
+from ._survey import Survey
+from ._trajectory import ENDS, Trajectory
+
+
+class Sizes(NamedTuple):
+    """What errors are measured against, taken from the trajectory itself."""
+
+    x: Array
+    u: Array
+    path: Array
+    end: Array
+    objective: float
+
+
+def sizes_of(system: System, survey: Survey, path: Trajectory, rough: bool = False) -> Sizes:
+    """A `rough` guess may sit at zero in a control or the objective, which is no guide to size."""
+    peaks = np.abs(path.x).max(axis=0)
+    x = np.where(peaks > 1e-6 * survey.state_sizes, peaks, 1e-6 * survey.state_sizes)
+    x = np.where(np.abs(system.x0) > 0, peaks, np.maximum(x, _quiet_floor(system, survey, peaks)))
+    used = np.abs(path.u).max(axis=(0, 1))
+    u = np.minimum(system.upper - system.lower, np.maximum(2 * used, 1e-2 * survey.control_sizes))
+    u = np.maximum(u, survey.control_sizes) if rough else u
+    both = np.concatenate([x, u])
+
+    def reach(jacobian: Array) -> Array:
+        size = np.nan_to_num(np.abs(jacobian), posinf=0) @ both
+        return np.where(size > 0, size, 1.0)
+
+    constraints = np.ones(0)
+    if system.ng:
+        along = slopes(system, "path", ends(path.x), path.u, path.times(ENDS))
+        constraints = reach(np.abs(along).mean(axis=(0, 1)))
+    final = reach(slopes(system, "end", path.x[-1], path.u[-1, 1], 1.0)[1:])
+    payoff, _ = system.at_end(path.x[-1], path.u[-1, 1])
+    # An objective that is small only because large terms cancel is judged against those terms.
+    gross = np.abs(path.costs).sum() + abs(payoff)
+    objective = max(abs(path.costs.sum() + payoff), 1e-3 * gross, survey.objective_floor)
+    objective = max(objective, 1e-2 * survey.typical_objective * rough)
+    return Sizes(x, u, constraints, final, float(objective))
+
+
+def _quiet_floor(system: System, survey: Survey, peaks: Array) -> Array:
+    """A state that starts at zero and never stirs is sized by what it could have become."""
+    return np.where(peaks > 1e-6 * survey.state_sizes, 0.0, 1e-3 * survey.state_sizes)
+
+
+class Curves:
+    """Multipliers of constraints on a control become densities. Those of constraints on the
+    state alone stay point masses, at which the costate jumps.
+    """
+
+    def __init__(self, system: System, survey: Survey, path: Trajectory) -> None:
+        self.system, self.survey, self.path = system, survey, path
+        self.x, times = ends(path.x), path.times(ENDS)
+        h = path.h[:, None, None]
+        self.masses = np.where(system.mixed, 0.0, path.path_prices[:, 1])
+        prices = np.where(system.mixed, path.path_prices, 0.0)
+        # The linear density that has these two moments; a constant one if there is one moment.
+        sloping = (4 * prices - 2 * prices[:, ::-1]) / h
+        self.density = np.where(survey.imposed[0], sloping, prices[:, 1:] / h)
+        self.costate = ends(path.y)
+        if system.ng:
+            normals = slopes(system, "path", path.x[1:], path.u[:, 1], times[:, 1])[..., : system.n]
+            self.costate[:, 1] -= np.einsum("kg,kgn->kn", prices[:, 1], normals)
+            jumps = np.einsum("kg,kgn->kn", self.masses, normals)
+            self.costate[1:, 0] = (self.costate[:, 1] - jumps)[:-1]
+        self.at_ends = terms(system, self.x, path.u, times, self.costate, self.density)
+        self._state = self.x, h * self.at_ends.f
+        self._costate = self.costate, -h * self.at_ends.dx
+
+    def sample(self, k: Array, r: Array) -> tuple[Array, Array, Array, Array]:
+        """x, u, λ and μ a fraction `r` of the way through intervals `k`."""
+        r = r[..., None]
+        x, costate = (hermite(r, *_ends_of(pair, k)) for pair in (self._state, self._costate))
+        u, density = (a[k, 0] + r * (a[k, 1] - a[k, 0]) for a in (self.path.u, self.density))
+        return x, u, costate, density
+
+    def state_rate(self, k: Array, r: Array) -> Array:
+        return hermite_slope(r[..., None], *_ends_of(self._state, k)) / self.path.h[k][..., None]
+
+    def on(self, s: Array) -> Trajectory:
+        """The same trajectory on another mesh, as a warm start."""
+        old = self.path
+        k = np.searchsorted(old.s, (s[:-1] + s[1:]) / 2) - 1
+        r = np.clip((ends(s) - old.s[k, None]) / old.h[k, None], 0, 1)
+        x, u, costate, density = self.sample(k[:, None], r)
+        x = np.vstack([x[:, 0], x[-1:, 1]])
+        # Cubics overshoot where the mesh was too coarse for a fast decay.
+        straight = np.column_stack([np.interp(s, old.s, column) for column in old.x.T])
+        x = np.where(self.survey.nonnegative & ~(x > 0), straight, x)
+        h = np.diff(s)
+        weights = np.where(self.survey.imposed[0], 0.5, [[0.0], [1.0]]) * h[:, None, None]
+        prices = weights * np.where(self.system.path_equality, density, np.maximum(density, 0))
+        total = np.vstack([np.zeros(self.system.ng), np.cumsum(self.masses, axis=0)])
+        edges, new_edges = (np.append((a[:-1] + a[1:]) / 2, 1.0) for a in (old.s, s))
+        for row in np.flatnonzero(~self.system.mixed):
+            prices[:, 1, row] = np.diff(np.interp(new_edges, edges, total[:, row], left=0))
+        return replace(
+            old,
+            s=s,
+            x=x,
+            u=u,
+            costs=old.costs[k] * h / old.h[k],
+            y=np.vstack([costate[:1, 0], costate[:, 1]]),
+            path_prices=prices,
+        )
+
+
+def least_curvature(curves: Curves, sizes: Sizes) -> float:
+    """The share of the objective that pins down the most weakly determined nonlinear control."""
+    typical = np.median(curves.at_ends.duu, axis=(0, 1)) * sizes.u**2 / sizes.objective
+    return float(typical[typical > 0].min(initial=1.0))
+
+
+def _ends_of(pair: tuple[Array, Array], k: Array) -> tuple[Array, Array, Array, Array]:
+    values, rises = pair
+    return values[k, 0], values[k, 1], rises[k, 0], rises[k, 1]

@@ -1,0 +1,53 @@
+"""Name the constraint that a trajectory misses most, with the time and the amount."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..model._errors import SolveError
+from ..model._system import System
+from ..model._table import ends
+from ._curves import sizes_of
+from ._hamiltonian import slopes
+from ._survey import Survey
+from ._trajectory import ENDS, Trajectory
+
+
+class Violation(NamedTuple):
+    relative: float
+    name: str
+    amount: float
+    time: float
+
+    def __str__(self) -> str:
+        return f"constraint {self.name!r} is violated by {self.amount:.4g} at t = {self.time:.6g}"
+
+
+def worst_violation(system: System, survey: Survey, path: Trajectory) -> Violation:
+    sizes, times = sizes_of(system, survey, path), path.times(ENDS)
+    (g,) = system.evaluate(system.path, ends(path.x), path.u, times)
+    g = np.where(system.path_equality, np.abs(g), g).reshape(times.size, system.ng)
+    _, h = system.at_end(path.x[-1], path.u[-1, 1])
+    h = np.where(system.end_equality, np.abs(h), h)
+    found = [Violation(0.0, "", 0.0, system.t0)]
+    for row, constraint in enumerate(system.trace.path):
+        amount, when = g[:, row].max(), system.time(ends(path.s).flat[g[:, row].argmax()], path.u)
+        found.append(Violation(amount / sizes.path[row], constraint.name, amount, when))
+    for row, constraint in enumerate(system.trace.terminal):
+        when = system.time(1.0, path.u)
+        found.append(Violation(h[row] / sizes.end[row], constraint.name, h[row], when))
+    return max(found)
+
+
+def check_initial_state(system: System) -> None:
+    """No control can mend a state constraint that is broken at the start."""
+    controls = np.clip(0.0, system.lower, system.upper)
+    (g,) = system.evaluate(system.path, system.x0, controls, 0.0)
+    size = np.abs(slopes(system, "path", system.x0, controls, 0.0))[:, : system.n] @ abs(system.x0)
+    g = np.where(system.path_equality, np.abs(g), g)
+    for row in np.flatnonzero(~system.mixed & (g > 1e-9 * size)):
+        violation = Violation(1.0, system.trace.path[row].name, g[row], system.t0)
+        raise SolveError(
+            f"{system.title} is infeasible from the start: {violation}. "
+            "Change the initial values or relax the constraint."
+        )

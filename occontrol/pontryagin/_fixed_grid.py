@@ -1,0 +1,37 @@
+"""Results on a grid that the user fixed, which may be too coarse and must then say so."""
+
+from dataclasses import replace
+
+from ..model._solution import Solution
+from ._arcs import Structure
+from ._residuals import VIOLATION, Residuals
+from ._result import growth, printed_controls, replay, solution_of
+from ._run import Failed
+
+
+def fixed_grid_solution(found: Residuals, method: str, tol: float, advice: str) -> Solution:
+    """The optimum on the user's own grid, with a warning if that misses the tolerance."""
+    shown = printed_controls(found, smooth=True)
+    again, error = replay(found, shown), found.error
+    solution = solution_of(found, Structure(found), shown, method, dense=False)
+    if again.objective_miss <= max(error, tol) or growth(found) < 5:
+        error = max(error, again.objective_miss)
+        solution = replace(solution, objective=found.system.sign * again.objective)
+    if not error < 0.5:
+        raise Failed(
+            f"a grid of {found.path.count} intervals is far too coarse: the estimated relative "
+            f"error is {error:.2g}. {advice}",
+            found.path,
+        )
+    warnings = list(solution.warnings)
+    if error > tol:
+        warnings.append(
+            f"The grid of {found.path.count} intervals is too coarse for tol = {tol:g}: the "
+            f"estimated relative error of the objective is {error:.1e}. {advice}."
+        )
+    if (violation := solution.residuals["constraints"]) > VIOLATION * tol:
+        warnings.append(
+            f"A constraint is violated between the grid points, by {violation:.1e} of its size. "
+            f"{advice}."
+        )
+    return replace(solution, tol=tol, error_estimate=error, warnings=warnings)

@@ -1,0 +1,54 @@
+"""Meshes on 0 <= s <= 1: making them, and deciding how to split their intervals."""
+
+import numpy as np
+
+from ..model._calls import Array
+
+MOST_PARTS = 8
+NARROWEST = 1e-7
+_MOST_AT_FIRST = 4000
+
+
+def uniform(count: int, breakpoints: Array) -> Array:
+    """Equal intervals, with a further node at each breakpoint that is not a node already."""
+    s = np.linspace(0, 1, count + 1)
+    nearest = np.rint(breakpoints * count).astype(int)
+    same = (np.abs(s[nearest] - breakpoints) < 1e-9) & (nearest > 0) & (nearest < count)
+    s[nearest[same]] = breakpoints[same]
+    return np.union1d(s, breakpoints)
+
+
+def graded(times: Array, density: Array, breakpoints: Array) -> Array:
+    """A mesh with about `density` intervals per unit time, and a node at each breakpoint."""
+    fine = np.union1d(times, np.linspace(times[:-1], times[1:], 5))
+    rate = np.exp(np.interp(fine, times, np.log(density)))
+    steps = np.concatenate([[0], np.cumsum(np.diff(fine) * (rate[1:] + rate[:-1]) / 2)])
+    steps *= min(1.0, _MOST_AT_FIRST / steps[-1])
+    fixed = np.concatenate([[0], breakpoints, [1]])
+    marks = np.interp(fixed, fine, steps)
+    parts = np.maximum(np.ceil(np.diff(marks) - 0.01), 1).astype(int)
+    s = np.interp(split(marks, parts), steps, fine)
+    s[np.concatenate([[0], np.cumsum(parts)])] = fixed
+    return s
+
+
+def split(s: Array, parts: Array) -> Array:
+    """Each interval cut into that many equal parts."""
+    parent = np.repeat(np.arange(len(parts)), parts)
+    fraction = (np.arange(len(parent)) - (np.cumsum(parts) - parts)[parent]) / parts[parent]
+    return np.append(s[parent] + fraction * np.diff(s)[parent], s[-1])
+
+
+def parts_for_total(errors: Array, allowed: float, order: float) -> Array:
+    """The fewest parts that bring a sum of errors, each falling as parts^-order, well within."""
+    if errors.sum() <= allowed:
+        return np.ones(len(errors))
+    share = errors ** (1 / (order + 1))
+    return share * (share.sum() / (0.4 * allowed)) ** (1 / order)
+
+
+def parts_for_each(errors: Array, allowed: float, order: float) -> Array:
+    """The parts that bring each error well within, with the near misses split as well."""
+    if errors.max() <= allowed:
+        return np.ones(len(errors))
+    return np.where(errors > 0.6 * allowed, (errors / (0.4 * allowed)) ** (1 / order), 1.0)

@@ -1,0 +1,268 @@
+"""Look at a problem before solving it: sizes, starts, a first mesh and the kind of each control.
+
+All of it comes from simulating constant controls and sampling the equations, so users need give
+no scale, guess or mesh, and neither solver family learns anything from the other.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..model._calls import Array
+from ..model._declarations import Free
+from ..model._diagnose import blow_up, check_start
+from ..model._integrate import integrate
+from ..model._system import MARGIN, System
+from ._hamiltonian import slopes, terms
+from ._mesh import graded, uniform
+from ._run import Run
+
+_FEWEST_INTERVALS = 40
+# Beyond this many steps for stability alone, an implicit scheme is the cheaper one.
+_STIFF_INTERVALS = 1000
+_PROBE_TIMES = np.concatenate([[0], np.geomspace(1e-6, 1 / 32, 8), np.linspace(1 / 16, 1, 16)])
+_RATE_TIMES = np.union1d(_PROBE_TIMES, 1 - _PROBE_TIMES)
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    starts: list[Array]  # each (pieces, m): controls constant on equal pieces of the horizon
+    state_sizes: Array
+    control_sizes: Array
+    typical_objective: float
+    objective_floor: float  # the least size that relative errors in the objective refer to
+    linear: Array  # controls in which H is linear
+    quadratic: Array  # controls in which H is at most quadratic
+    sloped: Array  # controls that vary within an interval
+    imposed: Array  # (2, ng): the ends of an interval at which each path constraint is imposed
+    nonnegative: Array  # states that the equations keep non-negative
+    rates: Array  # (2, probe times): steps per unit time for an explicit and an implicit scheme
+    trouble: str  # why no constant control could be simulated, if none could
+
+    @property
+    def stiff(self) -> bool:
+        return _steps(self.rates[0]) > _STIFF_INTERVALS
+
+    def sloped_in(self, system: System, exact: bool) -> Array:
+        """Rough solves go without slopes, which on a coarse mesh only exploit its errors."""
+        return self.sloped & (exact | system.path_controls.any(axis=0))
+
+    def mesh(self, system: System, run: Run, implicit: bool) -> Array:
+        if run.intervals is not None:
+            return uniform(run.intervals, system.breakpoints)
+        return graded(_RATE_TIMES, self.rates[int(implicit)], system.breakpoints)
+
+
+def survey(system: System, run: Run) -> Survey:
+    rng = np.random.default_rng(run.seed)
+    sizes, low, middle, high = _control_levels(system)
+    levels = np.array([middle, low, high])
+    check_start(system, np.vstack([levels, middle + 0.3 * (high - middle)]))
+    guesses = [system.trace.controls[name].guess for name in system.control_names]
+    guessed = middle.copy()
+    for j, guess in enumerate(guesses):
+        guessed[j] = middle[j] if guess is None else guess
+    constants = list({row.tobytes(): row for row in (guessed, *levels)}.values())
+
+    def simulated(u: Array) -> tuple[Array, Array, float]:
+        run.check()
+        x, cost = integrate(system, _PROBE_TIMES, _constant(u), rtol=1e-4)
+        return u, x, cost[-1] + system.at_end(x[-1], u)[0]
+
+    trials = [simulated(u) for u in constants]
+    usable = [trial for trial in trials if np.isfinite(trial[2])]
+    trouble = ""
+    if not usable:
+        u, x, _ = trials[0]
+        finite = np.isfinite(x).all()
+        trouble = "terminal_cost is not finite" if finite else ""
+        trouble = trouble or blow_up(system, _PROBE_TIMES, x, _constant(u))
+        usable = [(u, np.tile(system.x0, (len(x), 1)), 0.0) for u in constants]
+    # A start that runs away says nothing about the size of the optimum.
+    peaks = np.array([np.abs(x).max(axis=0) for _, x, _ in usable])
+    state_sizes = np.maximum(_least_positive(peaks), np.median(peaks, axis=0) * 1e-3)
+    state_sizes = np.where(state_sizes > 0, state_sizes, _stated_sizes(system))
+    objectives = np.abs([objective for *_, objective in usable])
+    _, first_costs = system.evaluate(system.rhs, system.x0, levels, MARGIN)
+    at_start = np.nanmax(np.abs(first_costs)) + np.nan_to_num(
+        abs(system.at_end(system.x0, middle)[0])
+    )
+    least = float(_least_positive(np.append(objectives, at_start))) or 1.0
+
+    states = np.concatenate([x for _, x, _ in usable])
+    linear, quadratic = _control_kinds(system, states, state_sizes, low, high)
+    sloped, imposed = _layout(system, linear)
+    starts = [u[None] for u in constants]
+    starts += [_random_start(system, rng, low, high) for _ in range(run.starts)]
+    return Survey(
+        starts=starts,
+        state_sizes=state_sizes,
+        control_sizes=sizes,
+        typical_objective=float(_least_positive(objectives)) or least,
+        objective_floor=1e-6 * least,
+        linear=linear,
+        quadratic=quadratic,
+        sloped=sloped,
+        imposed=imposed,
+        nonnegative=_nonnegative(system, state_sizes, low, high),
+        rates=_rates(system, usable),
+        trouble=trouble,
+    )
+
+
+def on_mesh(start: Array, s: Array) -> Array:
+    """A start's controls on each interval of a mesh."""
+    return start[((s[:-1] + s[1:]) / 2 * len(start)).astype(int)]
+
+
+def _constant(u: Array) -> Array:
+    return np.broadcast_to(u, (len(_PROBE_TIMES) - 1, 2, len(u)))
+
+
+def _least_positive(values: Array) -> Array:
+    least = np.where(values > 0, values, np.inf).min(axis=0)
+    return np.where(np.isfinite(least), least, 0.0)
+
+
+def _stated_sizes(system: System) -> Array:
+    """Each state's size from its declaration, or else 1."""
+    sizes = np.ones(system.n)
+    for i, state in enumerate(system.trace.states.values()):
+        stated = [abs(v) for v in (state.initial, state.final, state.lower, state.upper) if v]
+        sizes[i] = max(stated, default=1.0)
+    return sizes
+
+
+def _control_levels(system: System) -> tuple[Array, Array, Array, Array]:
+    """Each control's size, and low, middle and high values to start from."""
+    lower, upper = system.lower, system.upper
+    offs = [system.trace.controls[name].off for name in system.control_names]
+    base = np.clip(offs + [0.0] * system.free_time, lower, upper)
+    sizes = upper - lower
+    if isinstance(horizon := system.problem.horizon, Free):
+        base[-1] = sizes[-1] = _first_duration(horizon, system)
+    for j in range(len(system.control_names)):
+        felt, costly = _felt_changes(system, base, j)
+        if not np.isfinite(sizes[j]):
+            sizes[j] = min(felt, costly) if np.isfinite(min(felt, costly)) else 1.0
+        elif sizes[j] > 1e3 * felt:  # bounds that only stand for "large"
+            sizes[j] = 30 * felt
+    low, high = np.maximum(lower, base - sizes), np.minimum(upper, base + sizes)
+    if system.free_time:
+        low[-1] = high[-1] = base[-1]
+    return sizes, low, (low + high) / 2, high
+
+
+def _first_duration(horizon: Free, system: System) -> float:
+    shortest, longest = system.lower[-1], system.upper[-1]
+    if horizon.guess is not None:
+        return horizon.guess - system.t0
+    if not np.isfinite(longest):
+        return float(max(3 * shortest, 1.0 if shortest <= 1e-9 else 0.0))
+    return float(np.sqrt(max(shortest, longest / 30) * longest))
+
+
+def _felt_changes(system: System, base: Array, j: int) -> tuple[float, float]:
+    """How far control j must move to matter to every state it drives, and to the cost."""
+    moves = np.geomspace(1e-12, 1e12, 49)
+    trials = np.tile(base, (len(moves) + 1, 1))
+    trials[1:, j] += moves if base[j] < system.upper[j] else -moves
+    with np.errstate(all="ignore"):
+        rates = np.concatenate(system.evaluate(system.rhs, system.x0, trials, 0.5), axis=1)
+        stated = np.where(rates[0, :-1] == 0, _stated_sizes(system), np.abs(system.x0))
+        reference = np.maximum(np.abs(rates[0]), np.append(stated, 0))
+        felt = (np.abs(rates[1:] - rates[0]) >= reference) & (reference > 0)
+    needed = np.where(felt.any(axis=0), moves[felt.argmax(axis=0)], np.inf)
+    driven = needed[:-1][np.isfinite(needed[:-1])]
+    return (driven.max() if driven.size else np.inf), needed[-1]
+
+
+def _random_start(system: System, rng: np.random.Generator, low: Array, high: Array) -> Array:
+    """A few random switches between random levels, which lean toward the bounds."""
+    pieces, switches = 32, rng.integers(1, 6)
+    arc = np.searchsorted(np.sort(rng.random(switches)), (np.arange(pieces) + 0.5) / pieces)
+    start = low + (high - low) * rng.beta(0.3, 0.3, (switches + 1, system.m))[arc]
+    if system.free_time:
+        duration = low[-1] * 3 ** rng.uniform(-1, 1)
+        start[:, -1] = np.clip(duration, system.lower[-1], system.upper[-1])
+    return start
+
+
+def _control_kinds(
+    system: System, states: Array, sizes: Array, low: Array, high: Array
+) -> tuple[Array, Array]:
+    """Found by sampling, so that a quadratic cost whose weight is 0 counts as linear."""
+    rng, count = np.random.default_rng(0), 24
+    x = states[rng.integers(len(states), size=count)] + 0.1 * sizes * rng.random((count, system.n))
+    u, other = low + (high - low) * rng.random((2, count, system.m))
+    point = rng.random(count), rng.normal(size=(count, system.n)), rng.random((count, system.ng))
+    trials = np.repeat(u[None], system.m + 1, axis=0)
+    for j in range(system.m):
+        trials[j + 1, :, j] = other[:, j]
+    sampled = terms(system, x, trials, *point)
+
+    def unchanged(values: Array) -> Array:
+        own = np.einsum("jkj->kj", values[1:])
+        return np.isclose(own, values[0], rtol=1e-13, atol=0, equal_nan=True).all(axis=0)
+
+    linear = unchanged(sampled.du) & ~(np.abs(sampled.duu) > 0).any(axis=(0, 1))
+    return linear, linear | (unchanged(sampled.duu) & (sampled.duu != 0).any(axis=(0, 1)))
+
+
+def _layout(system: System, linear: Array) -> tuple[Array, Array]:
+    """Linear controls are constant on an interval, since a slope would ring on singular arcs.
+
+    One that has to follow a moving constraint keeps its slope.
+    """
+    sloped = ~linear & ~system.held
+    moving = system.path_varies.copy()
+    for _ in range(system.ng):
+        moving |= system.path_controls[:, sloped].any(axis=1)
+        sloped |= system.path_controls[moving].any(axis=0) & ~system.held
+    return sloped, np.array([system.mixed & moving, np.ones(system.ng, dtype=bool)])
+
+
+def _nonnegative(system: System, sizes: Array, low: Array, high: Array) -> Array:
+    """States whose rate is never negative at zero, while all such states are non-negative."""
+    rng, count = np.random.default_rng(0), 48
+    kept = system.x0 >= 0
+    # Unbounded controls can go far beyond the starts.
+    low = np.maximum(system.lower, low - 1e3 * (high - low))
+    high = np.minimum(system.upper, high + 1e3 * (high - low))
+    u = low + (high - low) * rng.beta(0.2, 0.2, (count, system.m))
+    magnitude = sizes * 10 ** rng.uniform(-6, 0.3, (count, system.n))
+    signs, s = rng.choice([-1.0, 1.0], magnitude.shape), rng.random(count)
+    while True:
+        x = np.where(kept, magnitude, magnitude * signs) * (1 - np.eye(system.n))[:, None]
+        rates = np.einsum("iki->ik", system.evaluate(system.rhs, x, u, s)[0])
+        still = kept & ~(rates < 0).any(axis=1)
+        if (still == kept).all():
+            return kept
+        kept = still
+
+
+def _rates(system: System, trials: list[tuple[Array, Array, float]]) -> Array:
+    """Steps per unit time that keep a scheme stable and follow growth and oscillation."""
+    times, needs = _RATE_TIMES, []
+    for u, x, _ in trials:
+        target = x[-1].copy()
+        for i, state in enumerate(system.trace.states.values()):
+            target[i] = target[i] if state.final is None else state.final
+        at = np.append(np.clip(_PROBE_TIMES, MARGIN, 1 - MARGIN), 1 - MARGIN)
+        jacobians = slopes(system, "rhs", np.vstack([x, target]), u, at)[:, :-1, : system.n]
+        modes = np.linalg.eigvals(np.nan_to_num(jacobians, posinf=0, neginf=0))
+        lively = np.maximum(np.abs(modes.imag), modes.real).max(axis=1) / 0.7
+        fastest = np.maximum(np.abs(modes).max(axis=1) / 2, lively)
+        need = np.array([np.interp(times, _PROBE_TIMES, rate[:-1]) for rate in (fastest, lively)])
+        # A boundary layer may form at either end; the mesh widens geometrically away from it.
+        for rate, distance in ((2 * fastest[0], times), (2 * fastest[-1], 1 - times)):
+            if rate > 10 * max(_FEWEST_INTERVALS, np.median(need[1])):
+                need = np.maximum(need, 1 / (1 / rate + 0.4 * distance))
+        needs.append(np.maximum(need, _FEWEST_INTERVALS))
+    steps = np.array([_steps(need[0]) for need in needs])
+    affordable = steps <= max(_STIFF_INTERVALS, 4 * steps.min())
+    return np.array(needs)[affordable].max(axis=0)
+
+
+def _steps(rate: Array) -> float:
+    return float(np.diff(_RATE_TIMES) @ (rate[1:] + rate[:-1]) / 2)
