@@ -38,6 +38,9 @@ if TYPE_CHECKING:
     from .study._reproduction import effective_reproduction as effective_reproduction
     from .study._reproduction import r0 as r0
     from .study._reproduction import r0_formula as r0_formula
+    from .study._robustness import robustness as robustness
+    from .study._scan import scan as scan
+    from .study._strategies import compare_strategies as compare_strategies
     from .verify._cross_check import CrossCheck as CrossCheck
     from .verify._cross_check import cross_check as cross_check
     from .verify._printed import check_equations as check_equations
@@ -64,6 +67,9 @@ _EXPORTS = {
     "study._prcc": ["prcc"],
     "study._contour": ["contour"],
     "study._fit": ["fit"],
+    "study._strategies": ["compare_strategies"],
+    "study._scan": ["scan"],
+    "study._robustness": ["robustness"],
     "verify._cross_check": ["CrossCheck", "cross_check"],
 }
 _HOME = {name: module for module, names in _EXPORTS.items() for name in names}
