@@ -1,0 +1,84 @@
+"""Do one job for each strategy, keeping what is finished whatever happens to the rest."""
+
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from ..model._errors import SolveError
+from ..model._problem import Problem, title
+from ..model._solution import Solution
+from ..report._blocks import Section
+from ..report._sections import solution_section
+from ._outcome import Exit, explained
+from ._terminal import Progress
+
+
+class Case(NamedTuple):
+    """What became of one strategy: its JSON, its section of the report and its exit code."""
+
+    data: dict[str, Any]
+    section: Section
+    code: Exit = Exit.OK
+
+
+def run_cases(
+    problems: Mapping[str | None, Problem],
+    job: Callable[..., Case],
+    settings: Mapping[str, Any],
+    progress: Progress,
+) -> list[Case]:
+    """Call `job(problem, **settings, progress=...)`. The time limit covers all the calls."""
+    cases: list[Case] = []
+    began, limit = time.monotonic(), settings.get("time_limit")
+    for number, (name, problem) in enumerate(problems.items(), 1):
+        left = None if limit is None else limit - (time.monotonic() - began) * (number > 1)
+        if any(case.code == Exit.INTERRUPTED for case in cases):
+            case = _failed(problem, KeyboardInterrupt("Interrupted before it was started."))
+        elif left is not None and left <= 0:
+            case = _failed(problem, SolveError(f"The time limit of {limit:g} s was used up."))
+        else:
+            try:
+                progress.stage = title(problem) + f" ({number} of {len(problems)})" * bool(name)
+                progress("starting")
+                case = job(problem, **{**settings, "time_limit": left}, progress=progress)
+            except (Exception, KeyboardInterrupt) as error:
+                case = _failed(problem, error, settings.get("verbose", False))
+        prefix = "" if name is None else f"strategy-{name}"
+        data = {"strategy": name, **case.data}
+        cases.append(Case(data, replace(case.section, prefix=prefix), case.code))
+    progress.stage = ""
+    return cases
+
+
+def solution_data(solution: Solution | None) -> dict[str, Any] | None:
+    """A solution for --json, without its curves."""
+    if solution is None:
+        return None
+    names = "method objective maximize error_estimate intervals iterations arcs multipliers"
+    return {
+        **{name: getattr(solution, name) for name in names.split()},
+        "final_time": solution.t[-1],
+        "final_states": {name: x[-1] for name, x in solution.states.items()},
+        "residuals": solution.residuals,
+        "optima": solution.optima,
+        "warnings": solution.warnings,
+    }
+
+
+def first_error(cases: list[Case]) -> dict[str, Any]:
+    """The `error` entry of a command none of whose cases came to anything."""
+    return {"error": cases[0].data["error"]} if all("error" in c.data for c in cases) else {}
+
+
+def _failed(problem: Problem, error: BaseException, traceback: bool = False) -> Case:
+    code, details = explained(error, traceback)
+    verdict = "interrupted" if code == Exit.INTERRUPTED else "failed"
+    section, partial = Section(title(problem)), getattr(error, "partial", None)
+    if isinstance(partial, Solution):
+        section = solution_section(partial)
+    else:
+        partial = None
+    details["message"] = details["message"].replace(" The last iterate is in .partial.", "")
+    data = {"verdict": verdict, "error": details, "partial": solution_data(partial)}
+    return Case(data, replace(section, verdict=verdict, summary=details["message"]), code)

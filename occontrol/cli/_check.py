@@ -1,0 +1,68 @@
+"""`occontrol check`."""
+
+from argparse import ArgumentParser, Namespace
+from typing import Any
+
+from ..model._problem import Problem, title
+from ..report._blocks import Section, Table
+from ..report._sections import check_section
+from ..report._text import section_text
+from ..verify._cross_check import cross_check
+from . import _options
+from ._cases import Case, first_error, run_cases, solution_data
+from ._outcome import Exit, Outcome, gravest
+from ._terminal import Progress
+
+_CODES = {"agree": Exit.OK, "disagree": Exit.DISAGREEMENT, "local-optima": Exit.DISAGREEMENT}
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    _options.add_problem(parser, "check only this one; repeatable (default: all)")
+    _options.add_output(parser)
+    _options.add_solver(parser)
+
+
+def run(options: Namespace, progress: Progress) -> Outcome:
+    settings, problem = _options.solver_settings(options), _options.whole_problem(options)
+    problems = _options.variants(problem, options, every=True)
+    cases = run_cases(problems, _checked, settings, progress)
+    sections = [case.section for case in cases]
+    summary = [_summary(cases)] if len(cases) > 1 else []
+    return Outcome(
+        {"problem": title(problem), "results": [case.data for case in cases], **first_error(cases)},
+        summary + sections,
+        title=f"Cross-check of {title(problem)}",
+        problem=problem,
+        code=gravest(case.code for case in cases),
+        # A terminal shows the end of its text, and a page its beginning.
+        text="\n\n\n".join(map(section_text, sections + summary)),
+    )
+
+
+def _checked(problem: Problem, **settings: Any) -> Case:
+    check = cross_check(problem, **settings)
+    names = "verdict reason warnings objective_difference costate_difference controls"
+    data = {
+        **{name: getattr(check, name) for name in names.split()},
+        "objective": check.best and check.best.objective,
+        "uncontrolled_objective": check.uncontrolled and check.uncontrolled.objective,
+        "direct": solution_data(check.direct),
+        "indirect": solution_data(check.indirect),
+    }
+    return Case(data, check_section(check), _CODES.get(check.verdict, Exit.NO_RESULT))
+
+
+def _summary(cases: list[Case]) -> Section:
+    rows = [
+        [
+            data["strategy"],
+            data["verdict"],
+            *((data.get(role) or {}).get("objective") for role in ("direct", "indirect")),
+            data.get("objective_difference"),
+            len(section.warnings),
+        ]
+        for data, section, _ in cases
+    ]
+    header = ["strategy", "verdict", "direct", "indirect", "difference", "warnings"]
+    formats = {"direct": ".9g", "indirect": ".9g", "difference": ".1e"}
+    return Section("Summary", [Table("summary", "Objectives by strategy", header, rows, formats)])

@@ -1,0 +1,143 @@
+"""Choose a command, run it, and turn what happens into output and an exit code.
+
+The command `name` is the module `_name.py`, with `add_arguments(parser)` and
+`run(options, progress) -> Outcome`. Only the chosen one is imported, which keeps --help quick.
+"""
+
+import argparse
+import os
+import shlex
+import sys
+from collections.abc import Sequence
+from contextlib import redirect_stdout
+from importlib import import_module
+from typing import Any, NoReturn
+
+from .. import __version__
+from ..model._errors import InputError, suggest
+from ._outcome import Exit, Outcome
+from ._terminal import Progress, emit, emit_json, tolerate_any_encoding
+
+COMMANDS = {
+    "list": "List the problems in the catalogue.",
+    "show": "Print a problem as its mathematics.",
+    "new": "Write a starter problem to edit.",
+    "solve": "Find the optimal controls by one method.",
+    "check": "Solve every strategy by both methods, and say whether they agree.",
+}
+_EXIT_CODES = (
+    "exit codes: 0 success or agreement, 1 disagreement, 2 bad input,\n"
+    "            3 no result or inconclusive, 130 interrupted"
+)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message[0].upper()}{message[1:]}. See `{self.prog} --help`.")
+
+
+def console() -> NoReturn:
+    """The `occontrol` program."""
+    # The matrices are small, so more threads only contend. NumPy reads this as it loads.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    tolerate_any_encoding()
+    sys.exit(main(sys.argv[1:]))
+
+
+def main(arguments: Sequence[str]) -> int:
+    """Run one command line and return its exit code."""
+    as_json, outcome = "--json" in arguments, Outcome({})
+    try:
+        command, options = _parsed(list(arguments))
+        if command is None:
+            return Exit.OK
+        folder, formats = _destination(options)
+        with Progress(live=not options.verbose) as progress, redirect_stdout(sys.stderr):
+            # Whatever the solvers or the user's own file print stays out of the results.
+            outcome = command.run(options, progress)
+        if not as_json:
+            emit(outcome.shown(), sys.stdout)
+        if folder is not None:
+            _write(outcome, folder, formats, arguments)
+            if not as_json:
+                emit(f"\nReport: {outcome.data['files'][0]}", sys.stdout)
+    except (Exception, KeyboardInterrupt, SystemExit) as error:
+        outcome.fail(error, traceback="--verbose" in arguments)
+    if "error" in outcome.data:
+        emit(f"occontrol: {outcome.data['error']['message']}", sys.stderr)
+    if as_json:
+        emit_json({**outcome.data, "exit_code": int(outcome.code)})
+    return outcome.code
+
+
+def _parsed(arguments: list[str]) -> tuple[Any, Any]:
+    """The command's module and its options, or None if help or the version was wanted."""
+    if not arguments:
+        raise InputError(f"Give a command.\n\n{_overview()}")
+    name, *rest = arguments
+    if name in ("-h", "--help", "--version"):
+        emit(f"occontrol {__version__}" if name == "--version" else _overview(), sys.stdout)
+        return None, None
+    if name not in COMMANDS:
+        advice = "Options go after the command." if name[:1] == "-" else suggest(name, COMMANDS)
+        raise InputError(f"There is no command {name!r}. {advice}")
+    command = import_module(f"._{name.replace('-', '_')}", __package__)
+    parser = _Parser(
+        f"occontrol {name}", description=COMMANDS[name], epilog=_EXIT_CODES, allow_abbrev=False
+    )
+    command.add_arguments(parser)
+    parser.add_argument("--json", action="store_true", help="print JSON only, errors included")
+    parser.add_argument("--verbose", action="store_true", help="log the details on stderr")
+    try:
+        options, unknown = parser.parse_known_args(rest)
+    except SystemExit:  # --help
+        return None, None
+    for word in unknown:
+        if not word.startswith("-"):
+            hint = " Each change needs its own --set." if "=" in word else ""
+            raise InputError(f"{name} did not expect {word!r}.{hint} See `{parser.prog} --help`.")
+        flag, known = word.partition("=")[0], parser._option_string_actions
+        raise InputError(f"{name} has no option {flag}. {suggest(flag, known)}")
+    return command, options
+
+
+def _overview() -> str:
+    margin = max(map(len, COMMANDS))
+    commands = "\n".join(f"  {name:<{margin}}  {text}" for name, text in COMMANDS.items())
+    return (
+        "usage: occontrol COMMAND [options]\n\n"
+        "Optimal control, solved two ways and cross-checked.\n\n"
+        f"commands:\n{commands}\n\n"
+        "options:\n  -h, --help  Show this, or after a command, its options.\n"
+        "  --version   Show the version.\n\n"
+        f"example: occontrol check yusuf --out out\n\n{_EXIT_CODES}"
+    )
+
+
+def _destination(options: argparse.Namespace) -> tuple[Any, list[str]]:
+    """The folder and the figure formats, checked before any work is done."""
+    out, given = getattr(options, "out", None), getattr(options, "format", None)
+    if out is None:
+        if given:
+            raise InputError("--format chooses the files that --out writes. Add --out FOLDER.")
+        return None, []
+    from ..report._canvas import check_format
+    from ..report._folder import check_folder
+
+    kinds = [check_format(kind.strip()) for item in given or ["png"] for kind in item.split(",")]
+    return check_folder(out), list(dict.fromkeys(kinds))
+
+
+def _write(outcome: Outcome, folder: Any, formats: list[str], arguments: Sequence[str]) -> None:
+    from ..report._folder import write_report
+
+    with Progress() as progress:
+        files = write_report(
+            folder,
+            outcome.title,
+            outcome.report(),
+            formats=formats,
+            command=shlex.join(["occontrol", *arguments]),
+            progress=progress,
+        )
+    outcome.data["files"] = [str(path) for path in files]

@@ -1,0 +1,91 @@
+"""What a command hands back, and the exit codes."""
+
+from collections.abc import Iterable, Sequence
+from enum import IntEnum
+from typing import TYPE_CHECKING, Any
+
+from ..model._errors import InputError, ModelError, OccontrolError
+
+if TYPE_CHECKING:
+    from ..model._problem import Problem
+    from ..report._blocks import Section
+
+
+class Exit(IntEnum):
+    """The exit codes, from the least grave to the gravest."""
+
+    OK = 0
+    NO_RESULT = 3
+    DISAGREEMENT = 1
+    BAD_INPUT = 2
+    INTERRUPTED = 130
+
+
+def gravest(codes: Iterable[Exit]) -> Exit:
+    """The one code for several results."""
+    return max(codes, key=list(Exit).index, default=Exit.OK)
+
+
+def explained(error: BaseException, traceback: bool = False) -> tuple[Exit, dict[str, str]]:
+    """The exit code of an error, and its type and message."""
+    code, kind, message = Exit.NO_RESULT, type(error).__name__, str(error)
+    if isinstance(error, KeyboardInterrupt):
+        code, kind, message = Exit.INTERRUPTED, "Interrupted", message or "Interrupted."
+    elif isinstance(error, InputError | ModelError):
+        code = Exit.BAD_INPUT
+        kind = "InputError" if isinstance(error, InputError) else "ModelError"
+    elif isinstance(error, SystemExit):
+        code, kind, message = Exit.BAD_INPUT, "ModelError", "The problem's code called exit()."
+    elif not isinstance(error, OccontrolError):
+        message = f"Unexpected {kind}: {error}. Run again with --verbose to see where it arose."
+        if traceback:
+            from traceback import print_exception
+
+            print_exception(error)
+    return code, {"type": kind, "message": message}
+
+
+class Outcome:
+    """`data` is what --json prints, and `sections` are the text and the report.
+
+    The report ends with the statement of `problem`. `text` replaces the sections in the terminal.
+    """
+
+    def __init__(
+        self,
+        data: dict[str, Any],
+        sections: Sequence["Section"] = (),
+        *,
+        title: str = "",
+        problem: "Problem | None" = None,
+        code: Exit = Exit.OK,
+        text: str | None = None,
+    ) -> None:
+        self.data, self.sections, self.title = data, sections, title
+        self.problem, self.code, self.text = problem, code, text
+
+    def shown(self) -> str:
+        """The text for the terminal."""
+        if self.text is not None:
+            return self.text
+        from ..report._text import section_text
+
+        return "\n\n".join(map(section_text, self.sections))
+
+    def report(self) -> list["Section"]:
+        """The sections of the HTML report."""
+        from ..report._blocks import Section
+        from ..report._sections import problem_section
+
+        if self.problem is None:
+            return list(self.sections)
+        try:
+            statement = problem_section(self.problem)
+        except Exception as error:  # equations that cannot be printed must not cost the results
+            statement = Section("The problem", warnings=[f"It could not be printed: {error}"])
+        return [*self.sections, statement]
+
+    def fail(self, error: BaseException, traceback: bool = False) -> None:
+        """Record an error, keeping whatever results there are."""
+        code, self.data["error"] = explained(error, traceback)
+        self.code = gravest([self.code, code])

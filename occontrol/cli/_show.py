@@ -1,0 +1,46 @@
+"""`occontrol show`."""
+
+from argparse import ArgumentParser, Namespace
+from dataclasses import asdict
+from typing import Any
+
+from ..model._declarations import Control, Free, Input, Parameter, State
+from ..model._printing import problem_sheet
+from ..model._problem import active_controls, declared, strategies, title
+from . import _options
+from ._outcome import Outcome
+from ._terminal import Progress
+
+_KINDS: dict[str, type[Any]] = {
+    "states": State,
+    "controls": Control,
+    "parameters": Parameter,
+    "inputs": Input,
+}
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    _options.add_problem(parser)
+    parser.add_argument("--latex", action="store_true", help="print LaTeX instead of text")
+    _options.add_output(parser)
+
+
+def run(options: Namespace, progress: Progress) -> Outcome:
+    problem = _options.one_problem(options)
+    sheet, horizon = problem_sheet(problem), problem.horizon
+    data = {
+        "problem": title(problem),
+        "maximize": problem.maximize,
+        "start_time": problem.start_time,
+        "horizon": asdict(horizon) if isinstance(horizon, Free) else horizon,
+        **{
+            key: {name: asdict(item) for name, item in declared(problem, kind).items()}
+            for key, kind in _KINDS.items()
+        },
+        "active_controls": active_controls(problem),
+        "strategies": strategies(problem),
+        "text": sheet.text(),
+        "latex": sheet.latex(),
+    }
+    text = sheet.latex() if options.latex else sheet.text()
+    return Outcome(data, title=title(problem), problem=problem, text=text)

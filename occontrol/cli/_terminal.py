@@ -1,0 +1,115 @@
+"""Write results to stdout and progress to stderr, whatever they are connected to."""
+
+import codecs
+import json
+import math
+import os
+import re
+import sys
+import time
+import unicodedata
+from collections.abc import Mapping
+from typing import Any, TextIO
+
+_CONTROL_CHARACTERS = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
+_SPELLINGS = {
+    "≤": "<=",
+    "≥": ">=",
+    "∫": "integral",
+    "∂": "d",
+    "ℋ": "H",
+    "−": "-",
+    "×": "*",
+    "·": "*",
+}
+_LOG_INTERVAL = 2.0  # seconds between lines of progress in a log
+
+
+def tolerate_any_encoding() -> None:
+    """Spell out what the terminal's encoding lacks: β as beta, ≤ as <=."""
+
+    def spelt(character: str) -> str:
+        if greek := re.fullmatch(r"GREEK (\w+) LETTER (\w+)", unicodedata.name(character, "")):
+            name = greek[2].lower().replace("lamda", "lambda")
+            return name.title() if greek[1] == "CAPITAL" else name
+        near = unicodedata.normalize("NFKD", character).encode("ascii", "ignore").decode()
+        return _SPELLINGS.get(character) or near or ascii(character)[1:-1]
+
+    def replace(error: Any) -> tuple[str, int]:
+        return "".join(map(spelt, error.object[error.start : error.end])), error.end
+
+    codecs.register_error("occontrol.spell", replace)
+    for stream in (sys.stdout, sys.stderr):
+        if stream is not None and hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="occontrol.spell")
+
+
+def emit(text: str, stream: TextIO) -> None:
+    """Print text that cannot steer the terminal. A reader that has left does not end the work."""
+    try:
+        print(_CONTROL_CHARACTERS.sub(" ", text), file=stream, flush=True)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
+def emit_json(data: Any) -> None:
+    """Print strict JSON in ASCII. A number that is not finite is null."""
+    emit(json.dumps(_plain(data), indent=2, allow_nan=False).replace("\x7f", r"\u007f"), sys.stdout)
+
+
+def _plain(value: Any) -> Any:
+    if hasattr(value, "_asdict"):
+        value = value._asdict()
+    elif hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, Mapping):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+class Progress:
+    """Call it with a line of text: a spinner on a terminal, and a line now and then in a log.
+
+    `stage` is put in front of each line.
+    """
+
+    def __init__(self, live: bool = True) -> None:
+        self.stage = ""
+        self._live = live and sys.stderr is not None and sys.stderr.isatty()
+        self._spinner: Any = None
+        self._last = time.monotonic()
+
+    def __enter__(self) -> "Progress":
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        if self._spinner is not None:
+            self._spinner.stop()
+
+    def __call__(self, message: str) -> None:
+        line = ": ".join(filter(None, [self.stage, message]))
+        if self._live:
+            self._spinner = self._spinner or _started_spinner()
+            shown = _CONTROL_CHARACTERS.sub(" ", line)
+            self._spinner.update(self._spinner.task_ids[0], description=shown)
+        elif time.monotonic() - self._last >= _LOG_INTERVAL:
+            self._last = time.monotonic()
+            emit(line, sys.stderr)
+
+
+def _started_spinner() -> Any:
+    from rich import console, progress
+
+    spinner = progress.Progress(
+        progress.SpinnerColumn("line"),
+        progress.TimeElapsedColumn(),
+        progress.TextColumn("{task.description}", markup=False),
+        console=console.Console(file=sys.stderr, markup=False, highlight=False, emoji=False),
+        transient=True,
+        redirect_stdout=False,
+    )
+    spinner.add_task("", total=None)
+    spinner.start()
+    return spinner

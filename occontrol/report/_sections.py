@@ -1,0 +1,167 @@
+"""The report sections of a problem, a solution and a cross-check."""
+
+from collections.abc import Mapping
+from functools import partial
+from itertools import zip_longest
+from typing import TYPE_CHECKING, Any
+
+from ..model._problem import Problem, title
+from ..model._solution import Solution
+from . import _curves
+from ._blocks import Attachment, Block, Maths, Plot, Section, Table, Tone
+
+if TYPE_CHECKING:
+    from ..verify._cross_check import CrossCheck
+
+Results = Mapping[str, Solution]
+
+_TONES: dict[str, Tone] = {"agree": "good", "disagree": "bad", "local-optima": "bad"}
+_OBJECTIVE_FORMATS = {"objective": ".9g", "estimated error": ".1e"}
+
+
+def problem_section(problem: Problem) -> Section:
+    """The problem as its mathematics."""
+    from ..model._printing import problem_sheet
+
+    return Section(f"The problem: {title(problem)}", [Maths(problem_sheet(problem), "problem")])
+
+
+def solution_section(solution: Solution, uncontrolled: Solution | None = None) -> Section:
+    """One solution, simulation or unfinished iterate."""
+    results, value = {solution.method: solution}, f"{solution.objective:.9g}"
+    if solution.method == "simulation":
+        summary, blocks = f"Simulated under given controls: objective {value}.", [_ranges(solution)]
+    elif solution.error_estimate is None:
+        summary, blocks = f"The {solution.method} method stopped at objective {value}.", []
+    else:
+        summary = (
+            f"Objective {value} ({_sense(solution)}) by the {solution.method} method, with an "
+            f"estimated relative error of {solution.error_estimate:.1e}."
+        )
+        blocks = _tables(results, uncontrolled)
+    return Section(
+        solution.problem,
+        [*blocks, *_plots(results, solution, uncontrolled), *_files(results, uncontrolled)],
+        summary=summary,
+        warnings=solution.warnings,
+    )
+
+
+def check_section(check: "CrossCheck") -> Section:
+    """The verdict, with both results side by side."""
+    results, off = _curves.both(check), check.uncontrolled
+    blocks: list[Block] = []
+    if results:
+        best = check.best or next(iter(results.values()))
+        blocks = [*_tables(results, off), *_plots(results, best, off), *_files(results, off)]
+    warnings = list(check.warnings)
+    for role, solution in results.items():
+        if check.verdict != "agree":
+            others = [warning for warning in solution.warnings if warning not in warnings]
+            warnings += [f"In the {role} result: {warning}" for warning in others]
+    return Section(
+        check.problem,
+        blocks,
+        verdict=check.verdict,
+        tone=_TONES.get(check.verdict, "open"),
+        summary=check.reason,
+        warnings=warnings,
+    )
+
+
+def _sense(solution: Solution) -> str:
+    return "maximised" if solution.maximize else "minimised"
+
+
+def _ranges(solution: Solution) -> Block:
+    curves = {**solution.states, **solution.controls}
+    return Table(
+        "values",
+        f"From t = {solution.t[0]:g} to {solution.t[-1]:g}",
+        ["variable", "initial", "final", "least", "greatest"],
+        [[name, x[0], x[-1], x.min(), x.max()] for name, x in curves.items()],
+    )
+
+
+def _tables(results: Results, uncontrolled: Solution | None) -> list[Block]:
+    first = next(iter(results.values()))
+    rows: list[list[Any]] = [
+        [
+            role if role == s.method else f"{role} ({s.method})",
+            *(s.objective, s.error_estimate, s.t[-1], s.intervals, s.iterations),
+        ]
+        for role, s in results.items()
+    ]
+    if uncontrolled is not None:
+        rows.append(["no control", uncontrolled.objective, None, uncontrolled.t[-1], None, None])
+    header = ["method", "objective", "estimated error", "final time", "intervals", "iterations"]
+    caption = f"Objective, {_sense(first)}"
+    blocks: list[Block] = [Table("objectives", caption, header, rows, _OBJECTIVE_FORMATS)]
+    for role, solution in results.items():
+        if len(solution.optima) > 1:
+            found = ", ".join(f"{value:.7g}" for value in solution.optima)
+            blocks.append(f"The starts of the {role} method led to several optima: {found}.")
+    prices = (
+        "Shadow prices: the gain in the objective per unit that a limit is relaxed or a final "
+        "value raised"
+    )
+    residuals = "Residuals of the Pontryagin conditions, relative"
+    tables = [
+        _arcs(results),
+        _side_by_side(results, "multipliers", prices, "constraint", ".6g"),
+        _side_by_side(results, "residuals", residuals, "condition", ".1e"),
+    ]
+    return blocks + [table for table in tables if table.rows]
+
+
+def _arcs(results: Results) -> Table:
+    rows = []
+    for name in _curves.optimised(results):
+        lists = [solution.arcs.get(name, []) for solution in results.values()]
+        for arcs in zip_longest(*lists, fillvalue=(None, None, None)):
+            rows.append([name, *(cell for arc in arcs for cell in arc)])
+    header = ["control", *(word for role in results for word in (f"{role} arc", "from", "to"))]
+    return Table("arcs", "Arcs", header, rows)
+
+
+def _side_by_side(results: Results, field: str, caption: str, noun: str, form: str) -> Table:
+    columns = [getattr(solution, field) for solution in results.values()]
+    names = dict.fromkeys(name for column in columns for name in column)
+    rows = [[name, *(column.get(name) for column in columns)] for name in names]
+    return Table(field, caption, [noun, *results], rows, dict.fromkeys(results, form))
+
+
+def _plots(results: Results, best: Solution, uncontrolled: Solution | None) -> list[Block]:
+    wanted = {
+        "controls": ("Controls.", _curves.control_panels(results, best)),
+        "states": ("States.", _curves.state_panels(results, best, uncontrolled)),
+        "costates": (
+            "Costates: the slope of the remaining objective in each state.",
+            _curves.costate_panels(results, best),
+        ),
+        "switching": (
+            "Switching functions: the slope of the Hamiltonian in each control. It is zero on "
+            "interior and singular arcs, and elsewhere its sign selects the bound.",
+            _curves.switching_panels(results, best),
+        ),
+    }
+    plots: list[Block] = [
+        Plot(name, caption, partial(_curves.draw_panels, panels=panels))
+        for name, (caption, panels) in wanted.items()
+        if panels
+    ]
+    if any(solution.history for solution in results.values()):
+        caption = (
+            "Convergence. Each method has its own residual, which rises when its grid is refined."
+        )
+        plots.append(Plot("convergence", caption, partial(_curves.draw_history, results=results)))
+    return plots
+
+
+def _files(results: Results, uncontrolled: Solution | None) -> list[Block]:
+    files: list[Block] = [
+        Attachment(role + suffix, solution.save)
+        for role, solution in results.items()
+        for suffix in (".csv", ".json")
+    ]
+    return [*files, Attachment("uncontrolled.csv", uncontrolled.save)] if uncontrolled else files

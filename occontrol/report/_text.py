@@ -1,0 +1,59 @@
+"""Sections as plain text."""
+
+import textwrap
+from typing import TYPE_CHECKING
+
+from ..model._solution import Solution
+from ._blocks import Block, Heading, Maths, Preformatted, Section, Table
+from ._sections import check_section, solution_section
+
+if TYPE_CHECKING:
+    from ..verify._cross_check import CrossCheck
+
+_WIDTH = 96
+
+
+def solution_text(solution: Solution) -> str:
+    """What `print(solution)` shows."""
+    return section_text(solution_section(solution))
+
+
+def check_text(check: "CrossCheck") -> str:
+    """What `print(check)` shows."""
+    return section_text(check_section(check))
+
+
+def section_text(section: Section) -> str:
+    """The verdict, the warnings and the blocks, without figures and files."""
+    head = [": ".join(filter(None, [section.title, section.verdict])), _wrapped(section.summary)]
+    # A warning stays on one line, so that a search of a log finds all of it.
+    head += [f"Warning: {warning}" for warning in section.warnings]
+    parts = ["\n".join(filter(None, head)), *map(_block_text, section.blocks)]
+    return "\n\n".join(filter(None, parts))
+
+
+def _wrapped(text: str) -> str:
+    return textwrap.fill(text, _WIDTH, break_long_words=False, break_on_hyphens=False)
+
+
+def _block_text(block: Block) -> str:
+    if isinstance(block, str):
+        return _wrapped(block)
+    if isinstance(block, Heading | Preformatted):
+        return block.text
+    if isinstance(block, Maths):
+        return block.sheet.text().removeprefix(block.sheet.title).strip("\n")
+    return _table_text(block) if isinstance(block, Table) else ""
+
+
+def _table_text(table: Table) -> str:
+    rows = [list(table.header), *table.cells()]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    aligns = [str.rjust if numeric else str.ljust for numeric in table.numeric()]
+    lines = [
+        "  ".join(["", *(align(c, w) for align, c, w in zip(aligns, row, widths, strict=True))])
+        for row in rows
+    ]
+    return "\n".join(
+        filter(None, [_wrapped(table.caption), *map(str.rstrip, lines), table.omitted()])
+    )
