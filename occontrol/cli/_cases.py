@@ -71,6 +71,11 @@ def first_error(cases: list[Case]) -> dict[str, Any]:
     return {"error": cases[0].data["error"]} if all("error" in c.data for c in cases) else {}
 
 
+def without_python_advice(message: str) -> str:
+    """A solver's message, less what only a caller in Python can act on."""
+    return message.replace(" The last iterate is in .partial.", "")
+
+
 def _failed(problem: Problem, error: BaseException, traceback: bool = False) -> Case:
     code, details = explained(error, traceback)
     verdict = "interrupted" if code == Exit.INTERRUPTED else "failed"
@@ -79,6 +84,6 @@ def _failed(problem: Problem, error: BaseException, traceback: bool = False) -> 
         section = solution_section(partial)
     else:
         partial = None
-    details["message"] = details["message"].replace(" The last iterate is in .partial.", "")
+    details["message"] = without_python_advice(details["message"])
     data = {"verdict": verdict, "error": details, "partial": solution_data(partial)}
     return Case(data, replace(section, verdict=verdict, summary=details["message"]), code)

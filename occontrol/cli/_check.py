@@ -1,6 +1,7 @@
 """`occontrol check`."""
 
 from argparse import ArgumentParser, Namespace
+from dataclasses import replace
 from typing import Any
 
 from ..model._problem import Problem, title
@@ -9,7 +10,7 @@ from ..report._sections import check_section
 from ..report._text import section_text
 from ..verify._cross_check import cross_check
 from . import _options
-from ._cases import Case, first_error, run_cases, solution_data
+from ._cases import Case, first_error, run_cases, solution_data, without_python_advice
 from ._outcome import Exit, Outcome, gravest
 from ._terminal import Progress
 
@@ -41,6 +42,7 @@ def run(options: Namespace, progress: Progress) -> Outcome:
 
 def _checked(problem: Problem, **settings: Any) -> Case:
     check = cross_check(problem, **settings)
+    check = replace(check, reason=without_python_advice(check.reason))
     names = "verdict reason warnings objective_difference costate_difference controls"
     data = {
         **{name: getattr(check, name) for name in names.split()},

@@ -121,6 +121,7 @@ def _style() -> Any:
         "xtick.labelsize": 8,
         "ytick.labelsize": 8,
         "lines.linewidth": 1.5,
+        "figure.constrained_layout.hspace": 0.07,
         "legend.frameon": False,
         "pdf.fonttype": 42,  # journals refuse Type 3 fonts
         "svg.hashsalt": "occontrol",

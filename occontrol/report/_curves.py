@@ -19,7 +19,7 @@ Results = Mapping[str, Solution]
 _MOST_PANELS = 16
 _STYLES: list[dict[str, Any]] = [
     {"color": BLUE, "linewidth": 1.9},
-    {"color": VERMILION, "linewidth": 1.4, "linestyle": (0, (3, 2.5))},
+    {"color": VERMILION, "linewidth": 1.9, "linestyle": (0, (2.5, 3))},
     {"color": GREEN, "linewidth": 1.4, "linestyle": "-."},
 ]
 _UNCONTROLLED = {"color": GREY, "linewidth": 1.2, "linestyle": (0, (1, 1.3))}
@@ -80,7 +80,7 @@ def draw_panels(figure: Any, panels: Sequence[Panel]) -> None:
     columns = axes[0].get_gridspec().ncols
     for k, (panel, on) in enumerate(zip(panels, axes, strict=True)):
         (_draw_one if len(panel.names) == 1 else _draw_family)(on, panel)
-        on.set_title(plain(_title(panel), 72 // columns - 2), pad=13)
+        on.set_title(plain(_title(panel), 80 // columns - 1), size=9 if columns < 4 else 8)
         on.set_xlim(panel.best.t[0], max(s.t[-1] for s in panel.results.values()))
         on.locator_params(nbins=4 if columns > 2 else 6)
         if k + columns >= len(panels):
@@ -127,11 +127,11 @@ def _grouped(names: list[str]) -> list[list[str]]:
 
 def _title(panel: Panel) -> str:
     first, last = panel.names[0], panel.names[-1]
-    name = first if first == last else f"{first} (dark) to {last} (light)"
+    name = first if first == last else f"{first} to {last}, dark to light"
     if panel.field == "costates":
         return f"costate of {name}"
     if panel.field == "switching":
-        return f"∂H/∂{name}"
+        return f"∂ℋ/∂{name}"
     label = panel.best.labels.get(first) if first == last else None
     return f"{name}: {label}" if label else name
 
@@ -163,6 +163,8 @@ def _draw_one(on: Any, panel: Panel) -> None:
 def _draw_bounds(on: Any, bounds: Sequence[float | None]) -> None:
     """A bound far from the curves would flatten them, so it is left out."""
     low, high = on.dataLim.intervaly
+    if not low <= high:  # no finite value was drawn
+        return
     reach = 2 * max(high - low, abs(low), abs(high))
     near = [b for b in bounds if b is not None and low - reach <= b <= high + reach]
     given = [bound for bound in bounds if bound is not None]

@@ -1,6 +1,7 @@
 """Set a sheet of equations as HTML with MathML, which browsers show without scripts or fonts."""
 
 import html
+import re
 from typing import Any
 from xml.etree import ElementTree
 
@@ -31,9 +32,12 @@ def _inline(piece: str | Formula) -> str:
 
 def _equation(line: Any) -> str:
     left, right, note = line
-    first, *rest = _broken(right.latex, _ROOM, width, braces=True)
+    cut = [piece.strip() for piece in _broken(right.latex, _ROOM, width, braces=True)]
+    # Most pieces end up on one line, so they get back the spacing that the cut took.
+    cut = [piece + r"\quad" * piece.endswith(",") for piece in cut]
+    cut[1:] = [re.sub(r"^\\times (?=dt)", r"\\,", piece) for piece in cut[1:]]
     # The empty group makes a leading sign binary, with its spacing.
-    pieces = [_mathml("{}" + piece, display=True) for piece in (first, *rest)]
+    pieces = [_mathml("{}" + piece, display=True) for piece in cut]
     remark = f' <span class="note">{html.escape(note)}</span>' if note else ""
     start = _mathml(left.latex, left.text, display=True) if left.latex else ""
     return f"<div>{start}</div><div>{''.join(pieces)}{remark}</div>\n"
@@ -49,6 +53,4 @@ def _mathml(latex: str, text: str = "", display: bool = False) -> str:
     # The converter leaves entities in the text, and its own serialiser unescapes users' words.
     for element in root.iter():
         element.text = element.text and html.unescape(element.text)
-        if element.tag == "mo" and element.text in ("−", "+", "=", "×"):
-            element.set("stretchy", "false")
     return ElementTree.tostring(root, encoding="unicode", short_empty_elements=False)

@@ -59,6 +59,7 @@ def check_section(check: "CrossCheck") -> Section:
         if check.verdict != "agree":
             others = [warning for warning in solution.warnings if warning not in warnings]
             warnings += [f"In the {role} result: {warning}" for warning in others]
+    warnings += [f"Without control: {warning}" for warning in (off.warnings if off else [])]
     return Section(
         check.problem,
         blocks,
@@ -93,7 +94,8 @@ def _tables(results: Results, uncontrolled: Solution | None) -> list[Block]:
         for role, s in results.items()
     ]
     if uncontrolled is not None:
-        rows.append(["no control", uncontrolled.objective, None, uncontrolled.t[-1], None, None])
+        name = "no control" + ", constraints ignored" * bool(first.multipliers)
+        rows.append([name, uncontrolled.objective, None, uncontrolled.t[-1], None, None])
     header = ["method", "objective", "estimated error", "final time", "intervals", "iterations"]
     caption = f"Objective, {_sense(first)}"
     blocks: list[Block] = [Table("objectives", caption, header, rows, _OBJECTIVE_FORMATS)]
@@ -133,8 +135,14 @@ def _side_by_side(results: Results, field: str, caption: str, noun: str, form: s
 
 def _plots(results: Results, best: Solution, uncontrolled: Solution | None) -> list[Block]:
     wanted = {
-        "controls": ("Controls.", _curves.control_panels(results, best)),
-        "states": ("States.", _curves.state_panels(results, best, uncontrolled)),
+        "controls": (
+            "The controls, with their bounds and arcs.",
+            _curves.control_panels(results, best),
+        ),
+        "states": (
+            f"The states{', with and without control' * bool(uncontrolled)}.",
+            _curves.state_panels(results, best, uncontrolled),
+        ),
         "costates": (
             "Costates: the slope of the remaining objective in each state.",
             _curves.costate_panels(results, best),
