@@ -6,11 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._solve import solve
+from ..model._declarations import State
 from ..model._errors import InputError, SolveError, suggest
-from ..model._problem import Problem, as_problem, title
+from ..model._problem import Problem, as_problem, declared, title
+from ..model._solution import Solution
 from ._baseline import constants, parameter_names
 from ._layout import ByParameter, page, table
 from ._next_generation import NextGeneration
+from ._objective_slopes import objective_derivatives
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -43,7 +47,9 @@ class Slopes(NamedTuple):
     warnings: list[str]
 
 
-def _slopes_of_r0(problem: Problem) -> Slopes:
+def _slopes_of_r0(problem: Problem, solution: Solution | None) -> Slopes:
+    if solution is not None:
+        raise InputError('R0 does not depend on a solution. Did you mean of="objective"?')
     generation = NextGeneration(problem)
     model = generation.model
     if generation.r0 == 0:
@@ -53,25 +59,47 @@ def _slopes_of_r0(problem: Problem) -> Slopes:
     return Slopes("R0", generation.r0, derivatives, generation.disease_free.warnings)
 
 
-_RESULTS: dict[str, Callable[[Problem], Slopes]] = {"r0": _slopes_of_r0}
+def _slopes_of_objective(problem: Problem, solution: Solution | None) -> Slopes:
+    solution = solve(problem) if solution is None else solution
+    derivatives, warnings = objective_derivatives(problem, solution)
+    # An objective that is 0 to within the solver's error would give elasticities of pure noise.
+    value, noise = solution.objective, 1e-5 * (solution.objective_scale or 0)
+    return Slopes(
+        "the optimal objective",
+        value if abs(value) > noise else 0.0,
+        derivatives,
+        [*solution.warnings, *warnings],
+    )
 
 
-def elasticities(problem: Problem, of: str = "r0") -> Elasticities:
-    """The normalised forward sensitivity index of R0 in each parameter, from exact derivatives.
+_RESULTS: dict[str, Callable[[Problem, Solution | None], Slopes]] = {
+    "r0": _slopes_of_r0,
+    "objective": _slopes_of_objective,
+}
 
-    Controls with a baseline count as parameters. The disease-free state moves with them all.
+
+def elasticities(
+    problem: Problem, of: str = "r0", *, solution: Solution | None = None
+) -> Elasticities:
+    """The normalised forward sensitivity index of a result in each parameter.
+
+    of="r0": from exact derivatives. Controls with a baseline count as parameters. The
+    disease-free state moves with them all.
+    of="objective": of the optimal objective, from the costates and multipliers of `solution`,
+    or of one solve if that is not given. A state's name stands for its initial value.
     """
     problem = as_problem(problem)
     if not isinstance(of, str) or of.lower() not in _RESULTS:
         raise InputError(f"There are no elasticities of {of!r}. {suggest(of, _RESULTS)}")
-    label, value, derivatives, warnings = _RESULTS[of.lower()](problem)
+    label, value, derivatives, warnings = _RESULTS[of.lower()](problem, solution)
+    subject = label[0].upper() + label[1:]
     if value == 0:
-        raise SolveError(f"{label} is 0, so relative changes in it are not defined.")
-    values = constants(problem)
+        raise SolveError(f"{subject} is 0, so relative changes in it are not defined.")
+    values = constants(problem) | {name: s.initial for name, s in declared(problem, State).items()}
     numbers = {}
     for name, slope in derivatives.items():
         if not np.isfinite(slope):
-            raise SolveError(f"{label} has no finite derivative in {name} at {values[name]:g}.")
+            raise SolveError(f"{subject} has no finite derivative in {name} at {values[name]:g}.")
         index = slope * values[name] / value
         # A parameter that cancels out must not be given the sign of a rounding error.
         numbers[name] = index if abs(index) > 1e-14 else 0.0

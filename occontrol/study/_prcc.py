@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from numbers import Real
 
 import numpy as np
 
@@ -13,6 +12,7 @@ from ..model._problem import Problem, as_problem, declared, title
 from ._baseline import check_constant, constants, parameter_names
 from ._layout import ByParameter, page, table
 from ._outcomes import MAX_POINTS, Outcome, checked_count, checked_range, evaluate
+from ._sampling import checked_spread, latin_hypercube, spread_around
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -68,9 +68,7 @@ def prcc(
     spans = _ranges(problem, {} if ranges is None else ranges, spread)
     least = len(spans) + 10
     samples = checked_count(samples, "samples", least, MAX_POINTS)
-    seed = checked_count(seed, "seed", 0, 2**64 - 1)
-    low, high = np.array(list(spans.values())).T
-    drawn = low + (high - low) * stats.qmc.LatinHypercube(len(spans), seed=seed).random(samples)
+    drawn = latin_hypercube(spans, samples, seed)
     points = dict(zip(spans, drawn.T, strict=True))
     label, outcomes, warnings = evaluate(problem, of, points)
     good = np.isfinite(outcomes)
@@ -110,16 +108,13 @@ def _ranges(
         raise InputError(
             f'ranges must be a dict such as {{"beta": (0.1, 0.5)}}, not {given!r:.60}.'
         )
-    if spread is not None and not (isinstance(spread, Real) and 0 < spread < 1):
-        raise InputError(f"spread must be a fraction between 0 and 1, not {spread!r}.")
+    checked_spread(spread)
     spans = {name: item.range for name, item in declared(problem, Parameter).items() if item.range}
     for name, span in given.items():
         check_constant(problem, name)
         spans[name] = checked_range(span, name)
     values = constants(problem)
-    for name in parameter_names(problem):
-        if spread and (width := spread * abs(values[name])):
-            spans.setdefault(name, (values[name] - width, values[name] + width))
+    spans = spread_around({name: values[name] for name in parameter_names(problem)}, spread) | spans
     if not spans:
         raise ModelError(
             f"No parameter of {title(problem)} has a range to sample. Declare some, as in "

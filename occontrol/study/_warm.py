@@ -1,0 +1,138 @@
+"""Solve a problem from all starts or from a neighbour's optimum, keeping what warms the next."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._solve import _surveyed_and_solved
+from ..direct._newton import WarmDirect
+from ..indirect._solver import Sweep
+from ..model._schemes import RADAU, RK4
+from ..model._solution import Solution
+from ..model._system import System
+from ..pontryagin._adapt import assess, converge
+from ..pontryagin._arcs import Structure
+from ..pontryagin._curves import Curves
+from ..pontryagin._feasibility import check_initial_state
+from ..pontryagin._mesh import NARROWEST
+from ..pontryagin._residuals import Residuals
+from ..pontryagin._run import Failed, Run, Stopped
+from ..pontryagin._survey import Survey, survey
+from ..pontryagin._trajectory import Trajectory
+
+# Policies that differ by less than this share of their range, on average, count as one branch.
+_NEAR = 0.1
+
+
+class Optimum(NamedTuple):
+    """A verified solution, with the solver's own form of it if that is known."""
+
+    solution: Solution
+    path: Trajectory | None
+
+
+class Seed(NamedTuple):
+    """A neighbour's optimum, and the method that reached it."""
+
+    method: str
+    path: Trajectory
+
+
+@dataclass
+class Recorded(Run):
+    """A run that remembers its iterates, since a Solution leaves out the mesh and multipliers."""
+
+    paths: dict[int, Trajectory] = field(default_factory=dict)
+
+    def check(self, latest: Trajectory | None = None) -> None:
+        if latest is not None:
+            self.paths[latest.count] = latest
+        super().check(latest)
+
+    def optimum(self, solution: Solution) -> Optimum:
+        return Optimum(solution, self.paths.get(solution.intervals))
+
+    @contextmanager
+    def watching(self) -> Iterator[None]:
+        """Raise TimeoutError at the time limit, and KeyboardInterrupt on Ctrl-C."""
+        try:
+            with self.catching_interrupts(), np.errstate(all="ignore"):
+                yield
+        except Stopped:
+            if not self.interrupted:
+                raise TimeoutError(f"the limit of {self.time_limit:g} s was reached") from None
+        finally:
+            if self.interrupted:
+                raise KeyboardInterrupt
+
+
+def solve_cold(system: System, method: str, run: Recorded) -> Optimum:
+    """What `solve` finds."""
+    check_initial_state(system)
+    return run.optimum(_surveyed_and_solved(system, method, run))
+
+
+def solve_warm(system: System, seed: Seed, run: Recorded) -> Optimum | None:
+    """The optimum near a seed, refined and verified as any other; None if that fails."""
+    check_initial_state(system)
+    outline = survey(system, run)
+    if seed.path.u.shape[-1] != system.m or seed.path.path_prices.shape[-1] != system.ng:
+        return None
+    solver = _Once(
+        Sweep(system, outline, RADAU if outline.stiff else RK4, run)
+        if seed.method == "sweep"
+        else WarmDirect(system, outline, RADAU if seed.method == "collocation" else RK4, run)
+    )
+    try:
+        guess = _fitted(system, outline, seed.path)
+        solution = converge(solver, assess(solver, solver.improve(guess)))
+    except (Failed, np.linalg.LinAlgError):
+        return None
+    return run.optimum(replace(solution, optima=[solution.objective]))
+
+
+def same_branch(a: Trajectory | None, b: Trajectory | None) -> bool:
+    """Whether two policies are close enough to be one optimum that has moved a little."""
+    if a is None or b is None or a.u.shape[-1] != b.u.shape[-1]:
+        return False
+    s = np.union1d(a.s, b.s)
+    first, second = (p.u[np.searchsorted(p.s, s[:-1], "right") - 1].mean(axis=1) for p in (a, b))
+    size = np.abs([first, second]).max(axis=(0, 1))
+    # A control that stays at zero to rounding has no size of its own.
+    size = np.maximum(size, 1e-4 * size.max(initial=0))
+    return bool((np.diff(s) @ np.abs(first - second) <= _NEAR * size).all())
+
+
+def _fitted(system: System, outline: Survey, path: Trajectory) -> Trajectory:
+    """A neighbour's trajectory, with this problem's initial state and a node at each jump."""
+    path = replace(path, x=np.vstack([system.x0, path.x[1:]]), history=[])
+    missing = np.setdiff1d(system.breakpoints, path.s)
+    if not missing.size:
+        return path
+    clear = np.abs(path.s[:, None] - missing).min(axis=1) > NARROWEST
+    s = np.union1d(path.s[clear], [0.0, *system.breakpoints, 1.0])
+    return Curves(system, outline, path).on(s)
+
+
+class _Once:
+    """A solver that does not repeat its last solve, as `converge` asks when the mesh is fine."""
+
+    def __init__(self, solver: WarmDirect | Sweep) -> None:
+        self.solver, self.name, self.most_intervals = solver, solver.name, solver.most_intervals
+        self.system, self.survey, self.run = solver.system, solver.survey, solver.run
+        self.last: Trajectory | None = None
+
+    def explore(self) -> list[Trajectory]:
+        return self.solver.explore()
+
+    def improve(self, guess: Trajectory) -> Trajectory:
+        last = self.last
+        if last is None or last.count != guess.count or not np.allclose(last.u, guess.u, 1e-9, 0):
+            last = self.last = self.solver.improve(guess)
+        return last
+
+    def sharpen(self, found: Residuals, structure: Structure) -> Trajectory | None:
+        return self.solver.sharpen(found, structure)
