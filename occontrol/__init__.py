@@ -41,9 +41,14 @@ if TYPE_CHECKING:
     from .study._robustness import robustness as robustness
     from .study._scan import scan as scan
     from .study._strategies import compare_strategies as compare_strategies
+    from .verify._audit import audit as audit
+    from .verify._claims import Claim as Claim
     from .verify._cross_check import CrossCheck as CrossCheck
     from .verify._cross_check import cross_check as cross_check
     from .verify._printed import check_equations as check_equations
+    from .verify._printed_cost import sweep_printed as sweep_printed
+    from .verify._validate import validate as validate
+    from .verify._weights import estimate_weights as estimate_weights
 
 # Names load on first use, so that `occontrol --help` does not wait for CasADi.
 _EXPORTS = {
@@ -71,6 +76,11 @@ _EXPORTS = {
     "study._scan": ["scan"],
     "study._robustness": ["robustness"],
     "verify._cross_check": ["CrossCheck", "cross_check"],
+    "verify._audit": ["audit"],
+    "verify._printed_cost": ["sweep_printed"],
+    "verify._claims": ["Claim"],
+    "verify._validate": ["validate"],
+    "verify._weights": ["estimate_weights"],
 }
 _HOME = {name: module for module, names in _EXPORTS.items() for name in names}
 

@@ -4,7 +4,39 @@ Mathematical model of COVID-19 dynamics in the presence of multiple controls.
 The system of section 6 and objective (30), with Table 3 and section 6.3. Time is in weeks.
 """
 
+from typing import Any
+
 import occontrol as oc
+
+
+def _printed_r0(v: oc.Variables) -> float:
+    C1, C2, C3 = (
+        v.epsilon + v.theta + v.mu,
+        v.mu + v.psi + v.phi + v.kappa,
+        v.mu + v.delta + v.omega,
+    )
+    return v.beta * (v.eta * v.epsilon * C3 + v.psi * v.epsilon + v.theta * C2) / (C1 * C2 * C3)
+
+
+def _backward(results: Any) -> tuple[bool, str]:
+    direction = oc.bifurcation(results.problem, "beta").direction
+    return direction == "backward", direction
+
+
+def _two_endemic(results: Any) -> tuple[bool, str]:
+    branches = oc.bifurcation(results.problem, "beta").branches
+    least = min(branch.r0.min() for branch in branches if branch.kind == "endemic")
+    return least < 0.999, f"endemic equilibria begin at R0 = {least:.3f}"
+
+
+def _one_stable_endemic(results: Any) -> tuple[bool, str]:
+    found = [e.stability for e in oc.equilibria(results.problem) if e.kind == "endemic"]
+    return found == ["stable"], ", ".join(found) or "none"
+
+
+def _u4_at_once(results: Any) -> tuple[bool, str]:
+    u4 = results.solution()["u4"]
+    return u4[0] > 0.01, f"u4 starts at {u4[0]:.3f} and peaks at {u4.max():.3f}"
 
 
 class Akanni(oc.Problem):
@@ -19,7 +51,8 @@ class Akanni(oc.Problem):
     H = oc.Compartment(136, label="hospitalised")
     R = oc.Compartment(416_600, label="recovered")
 
-    # Assumed: every control lies in [0, 1].
+    # Assumed: every control lies in [0, 1], as in (42), though the set U allows less.
+    interpreted = ["u1", "u2", "u3", "u4", "u5", "u6"]
     u1 = oc.Control(0, 1, label="public education")
     u2 = oc.Control(0, 1, label="first dose")
     u3 = oc.Control(0, 1, label="second dose")
@@ -121,3 +154,29 @@ class Akanni(oc.Problem):
             "u5": (v.A * v.lambda_A + v.I * v.lambda_I - v.lambda_H * (v.A + v.I)) / v.K5,
             "u6": (v.H * v.lambda_H - v.H * v.lambda_R) / v.K6,
         }
+
+    claims = [
+        oc.Claim.r0_formula("Equation (11)", _printed_r0),
+        oc.Claim.fact("Theorem 4.1", "one endemic equilibrium, stable", _one_stable_endemic),
+        oc.Claim.fact("Theorem 4.1", "endemic equilibria exist for R0 < 1", _two_endemic),
+        oc.Claim.fact("Section 7", "the bifurcation is backward", _backward),
+        oc.Claim.value("Table 4", "prcc", {
+            "beta": 0.9614, "eta": 0.1439, "mu": -0.0610, "epsilon": -0.1566, "theta": 0.5005,
+            "psi": 0.3626, "omega": -0.7102, "phi": -0.1504, "kappa": -0.2047, "delta": -0.6221,
+        }),
+        oc.Claim.sign("Section 5", "prcc", {
+            **dict.fromkeys(["beta", "eta", "psi", "theta"], "+"),
+            **dict.fromkeys(["epsilon", "mu", "phi", "omega", "kappa", "delta"], "-"),
+        }),
+        # The maximum is to last for 14 weeks, and to end by the final time.
+        oc.Claim.arc("Fig. 8", ["u1", "u3"], "upper", 0, (14, 15), strategy="A"),
+        oc.Claim.arc("Fig. 9", "u1", "upper", 0, (14, 15), strategy="B"),
+        oc.Claim.fact("Fig. 9", "u4 is in use from the first day", _u4_at_once, strategy="B"),
+        oc.Claim.arc("Fig. 10", ["u2", "u3"], "upper", 0, (14, 15), strategy="C"),
+        oc.Claim.arc("Fig. 11", ["u1", "u2", "u3"], "upper", 0, (14, 15), strategy="D"),
+        oc.Claim.arc("Fig. 12", "u6", "upper", 0, (4, 5), strategy="E"),
+        oc.Claim.arc("Fig. 13", ["u1", "u2", "u3"], "upper", 0, 3, strategy="F"),
+        oc.Claim.arc("Fig. 13", "u4", "upper", 0, 15, strategy="F"),
+        oc.Claim.arc("Fig. 13", ["u5", "u6"], "upper", 0, (13, 14), strategy="F"),
+        *(oc.Claim.ranking("Section 7", [name, "none"], by="burden") for name in strategies),
+    ]  # fmt: skip

@@ -5,7 +5,43 @@ hospitalized with optimal control.
 System (2) and objective (10), with Table 3 and the values of section 6. Time is in days.
 """
 
+from typing import Any
+
 import occontrol as oc
+
+
+def _printed_r0(v: oc.Variables) -> float:
+    S0 = v.Pi * (v.nu + v.mu) / (v.mu * (v.theta + v.nu + v.mu))
+    k1, k2 = v.alpha + v.epsilon + v.mu + v.rho, v.gamma + v.mu + v.xi
+    routes = v.sigma2 + v.tau * v.delta * (v.sigma1 / k1 + v.sigma3 * v.alpha / (k1 * k2))
+    return v.beta * S0 * routes / (v.delta + v.mu)
+
+
+def _forward(results: Any) -> tuple[bool, str]:
+    direction = oc.bifurcation(results.problem, "beta").direction
+    return direction == "forward", direction
+
+
+def _most_sensitive(results: Any) -> tuple[bool, str]:
+    indices = oc.elasticities(results.problem)
+    top = sorted(indices, key=lambda name: -abs(indices[name]))[:7]
+    return set(top) == {"Pi", "beta", "sigma2", "delta", "mu", "theta", "nu"}, ", ".join(top)
+
+
+def _time_at_maximum(solution: oc.Solution) -> float:
+    [(first, *_)] = solution.arcs.values()
+    return first.end if first.kind == "upper" else 0.0
+
+
+def _maximum_first(results: Any) -> tuple[bool, str]:
+    days = _time_at_maximum(results.solution())
+    return 0 < days < 350 / 2, f"at the maximum for {days:.4g} days"
+
+
+def _longer_with_beta(results: Any) -> tuple[bool, str]:
+    """From Table 3's value to that of Fig. 6."""
+    low, high = map(_time_at_maximum, (results.solution(), results.solution(beta=2.8e-6)))
+    return high > low, f"{low:.5g} days, and {high:.5g} at beta = 2.8e-6"
 
 
 class Asmamaw(oc.Problem):
@@ -20,7 +56,8 @@ class Asmamaw(oc.Problem):
     H = oc.Compartment(10_050, label="hospitalised")
     R = oc.Compartment(12_156, label="recovered")
 
-    # Assumed: both controls lie in [0, 1]. The baselines are Table 3's constant rates.
+    # The paper leaves the upper bounds open. The baselines are Table 3's constant rates.
+    assumed = ["theta", "alpha"]
     theta = oc.Control(0, 1, baseline=0.7, label="protection rate")
     alpha = oc.Control(0, 1, baseline=0.04, label="hospitalisation rate")
 
@@ -92,3 +129,31 @@ class Asmamaw(oc.Problem):
             "theta": v.S * (v.lambda1 - v.lambda2) / v.A1,
             "alpha": v.I * (v.lambda4 - v.lambda5) / v.A2,
         }
+
+    claims = [
+        oc.Claim.r0_formula("Equation (4)", _printed_r0),
+        oc.Claim.fact("Section 3.8", "the bifurcation is forward", _forward),
+        oc.Claim.value("Section 3.9", "elasticity", {"beta": 1, "Pi": 1}),
+        oc.Claim.sign("Fig. 3", "elasticity", {
+            **dict.fromkeys(["tau", "sigma1", "sigma2", "sigma3", "nu", "beta", "Pi"], "+"),
+            **dict.fromkeys(["xi", "theta", "rho", "mu"], "-"),
+            **dict.fromkeys(["gamma", "epsilon", "delta", "alpha"], "-"),
+        }),
+        oc.Claim.fact("Fig. 3", "the seven most sensitive parameters", _most_sensitive),
+        oc.Claim.value("Fig. 5", "r0", 0.22950),
+        oc.Claim.value("Section 4", "r0", 1.10791, at={"beta": 2.8e-6}),
+        oc.Claim.value("Fig. 6", "r0", 1.11073, at={"beta": 2.8e-6}),
+        *(
+            claim
+            for where, name in (("Fig. 9", "theta"), ("Fig. 10", "alpha"))
+            for claim in (
+                oc.Claim.ranking(where, [name, f"constant {name}"]),
+                oc.Claim.ranking(where, [name, f"constant {name}"], by="total E"),
+                oc.Claim.ranking(where, [name, f"constant {name}"], by="total I"),
+                oc.Claim.fact(where, "the maximum first, then less", _maximum_first, strategy=name),
+                oc.Claim.fact(where, "longer as beta grows", _longer_with_beta, strategy=name),
+            )
+        ),
+        oc.Claim.ranking("Fig. 11", ["both", ["theta", "alpha"]]),
+        oc.Claim.ranking("Fig. 11", ["both", ["theta", "alpha"]], by="burden"),
+    ]  # fmt: skip

@@ -5,13 +5,36 @@ burden in Nigeria.
 System (11) and objective (12), with Table 2 and the initial values of section 4. Time is in days.
 """
 
+from typing import Any
+
 import occontrol as oc
+
+
+def _printed_r0(v: oc.Variables) -> float:
+    leaving_I, leaving_M = v.q + v.delta_I + v.epsilon_I, v.theta + v.delta_M + v.epsilon_M
+    by_A = v.c1 * v.k / (v.omega + v.epsilon_A)
+    by_I = (1 - v.k) / leaving_I
+    by_M = v.c2 * (1 - v.k) * (1 - v.tau2 * v.phi) * v.q / (leaving_I * leaving_M)
+    contact = v.beta * (1 - v.rho1) * (1 - v.rho2) * (1 - v.tau1)
+    return contact * v.sigma / (v.alpha + v.sigma) * (by_A + by_I + by_M)
+
+
+def _most_negative(results: Any) -> tuple[bool, str]:
+    indices = oc.elasticities(results.problem)
+    lowest = sorted(indices, key=indices.get)[:4]
+    return set(lowest) == {"omega", "phi", "tau2", "epsilon_M"}, "they are " + ", ".join(lowest)
+
+
+def _more_recovered(results: Any) -> tuple[bool, str]:
+    controlled, free = (results.value("total R", name) for name in ("both", "none"))
+    return controlled > free, f"{controlled:.4g} person-days against {free:.4g}"
 
 
 class Omede(oc.Problem):
     """The third wave of COVID-19 in Nigeria, with vaccination and sensitisation."""
 
-    horizon = 100  # assumed, from the description of Fig. 7
+    horizon = 100  # from the description of Fig. 7
+    assumed = ["horizon", "v", "phi"]
 
     S = oc.Compartment(206_000_000, label="susceptible")
     E = oc.Compartment(200_000, label="exposed")
@@ -122,3 +145,25 @@ class Omede(oc.Problem):
             "v": (v.lambda1 - v.lambda8) * v.S / v.w4,
             "phi": (v.lambda6 - v.lambda7) * v.tau2 * v.q * v.I / v.w5,
         }
+
+    claims = [
+        oc.Claim.r0_formula("Equation (6)", _printed_r0),
+        oc.Claim.value("Table 2", "elasticity", {
+            "beta": 1, "rho1": -0.1111, "rho2": -0.25, "tau1": -0.25, "tau2": -2.6263e-6,
+            "q": -0.1015, "sigma": 0.4263, "c1": 0.4010, "c2": 0.0195, "alpha": -0.4263,
+            "theta": -0.0062, "phi": -2.6263e-6, "omega": -6.3754e-11, "delta_I": -0.3175,
+            "delta_M": -0.0079, "epsilon_A": -0.4010, "epsilon_I": -3.0248, "epsilon_M": -0.0054,
+            "k": -0.1976,
+        }),
+        oc.Claim.fact(
+            "Section 3.1.3", "omega, phi, tau2 and epsilon_M have the most negative indices",
+            _most_negative,
+        ),
+        oc.Claim.arc("Fig. 7", "v", "upper", 0, 30, strategy="both"),
+        oc.Claim.arc("Fig. 7", "phi", "upper", 0, 60, strategy="both"),
+        *(
+            oc.Claim.ranking("Fig. 8", ["both", "none"], by=f"total {name}")
+            for name in ("S", "E", "Q", "A", "I", "M", "I_H")
+        ),
+        oc.Claim.fact("Fig. 8", "more have recovered under control", _more_recovered),
+    ]  # fmt: skip

@@ -5,17 +5,41 @@ modelling perspective.
 System (27) and objective (28), with Table 3. The paper writes E, I, T and R with a subscript c.
 """
 
+from typing import Any
+
 import numpy as np
 
 import occontrol as oc
 
 
+def _printed_r0(v: oc.Variables) -> float:
+    leaving_I = (v.mu + v.delta + v.gamma) + (1 - v.gamma)
+    return v.beta * v.Lambda / (v.mu * (v.mu + v.alpha) * leaving_I)
+
+
+def _recruitment_leads(results: Any) -> tuple[bool, str]:
+    names = ["Lambda", "beta", "alpha", "gamma", "sigma", "delta"]
+    sizes = {name: round(abs(results.value(f"elasticity {name}")), 9) for name in names}
+    leaders = [name for name in names if sizes[name] == max(sizes.values())]
+    return "Lambda" in leaders, "the largest: " + " and ".join(leaders)
+
+
+def _stable_endemic(results: Any) -> tuple[bool, str]:
+    found = [e.stability for e in oc.equilibria(results.problem) if e.kind == "endemic"]
+    return found == ["stable"], ", ".join(found) or "none"
+
+
+def _more_susceptible(results: Any) -> tuple[bool, str]:
+    vaccinated, free = (results.value("total S", name) for name in ("vaccination", "none"))
+    return vaccinated > free, f"total S is {vaccinated:.4g} against {free:.4g}"
+
+
 class Otoo(oc.Problem):
     """COVID-19 in Ghana with education and vaccination."""
 
-    horizon = 10  # assumed
+    horizon = 10
+    assumed = ["horizon", "S", "E", "I", "T", "R"]
 
-    # Assumed: all five initial values.
     S = oc.Compartment(10, label="susceptible")
     E = oc.Compartment(2, label="exposed")
     I = oc.Compartment(1, label="infected")
@@ -82,3 +106,19 @@ class Otoo(oc.Problem):
             "u1": np.clip((v.lambda2 - v.lambda1) * v.beta * v.S * v.I / v.D1, 0, 1),
             "u2": np.clip((v.lambda1 - v.lambda5) * v.S / v.D2, 0, 1),
         }
+
+    claims = [
+        oc.Claim.r0_formula("Section 4", _printed_r0),
+        oc.Claim.fact("Theorem 2", "the endemic equilibrium is stable", _stable_endemic),
+        oc.Claim.sign("Table 2", "elasticity", {
+            "Lambda": "+", "beta": "+", "alpha": "+", "gamma": "-", "sigma": "+", "delta": "+",
+        }),
+        oc.Claim.fact("Table 2", "no index there exceeds that of Lambda", _recruitment_leads),
+        oc.Claim.fact("Section 8.2", "vaccination leaves more susceptible", _more_susceptible),
+        *(
+            oc.Claim.ranking(where, [name, "none"], by=quantity)
+            for where, name in (("Section 8.2", "vaccination"), ("Section 8.3", "education"))
+            for quantity in ("total E", "total I")
+        ),
+        oc.Claim.ranking("Section 9", ["education", "vaccination"]),
+    ]  # fmt: skip

@@ -4,7 +4,19 @@ Optimal control of the coronavirus pandemic with impacts of implemented control 
 System (1) and objective (2), with the values of sections 4 and 5. Time is in days.
 """
 
+from itertools import pairwise
+from typing import Any
+
 import occontrol as oc
+
+
+def _jumps(results: Any) -> tuple[bool, str]:
+    """Whether a control passes from one bound to the other within a day."""
+    count = 0
+    for arcs in results.solution().arcs.values():
+        bounds = [arc for arc in arcs if arc.kind in ("lower", "upper")]
+        count += sum(a.kind != b.kind and b.start - a.end < 1 for a, b in pairwise(bounds))
+    return count > 0, f"{count} jumps"
 
 
 class Yusuf(oc.Problem):
@@ -35,6 +47,9 @@ class Yusuf(oc.Problem):
     beta3 = oc.Parameter(0.0294)
     omega = oc.Parameter(0.005)
     w1, w2, w3, w4, w5, w6, w7 = (oc.Parameter(10) for _ in range(7))
+
+    # The paper prints all of these. What is assumed is how to read them.
+    interpreted = ["Lambda", "rho", "S", "E", "I", "H", "R"]
 
     strategies = {
         "1": ["u1", "u2", "u3"],
@@ -89,3 +104,20 @@ class Yusuf(oc.Problem):
             "u3": v.I * (v.lambda3 - v.lambda4) / v.w6,
             "u4": v.H * (v.lambda4 - v.lambda5) / v.w7,
         }
+
+    claims = [
+        oc.Claim.arc("Fig. 1c", "u1", "upper", 0, 190, strategy="1"),
+        oc.Claim.arc("Fig. 1c", "u2", "lower", 0, 300, strategy="1"),
+        oc.Claim.arc("Fig. 1c", "u3", "lower", 0, 175, strategy="1"),
+        oc.Claim.arc("Fig. 3c", "u1", "upper", 0, 280, strategy="3"),
+        oc.Claim.arc("Fig. 3c", "u3", "upper", 0, 180, strategy="3"),
+        oc.Claim.arc("Fig. 3c", "u4", "upper", 0, 205, strategy="3"),
+        *(
+            oc.Claim.fact("Figs. 1c to 4c", "controls jump between bounds", _jumps, strategy=name)
+            for name in strategies
+        ),
+        oc.Claim.value("Section 5.2", "burden", 550.55, strategy="none"),
+        oc.Claim.value("Table 2", "burden", {1: 245.068, 2: 198.493, 3: 233.543, 4: 175.288}),
+        oc.Claim.value("Table 2", "efficiency", {1: 55.48, 2: 63.94, 3: 57.58, 4: 68.16}),
+        oc.Claim.ranking("Table 2", [4, 2, 3, 1, "none"], by="efficiency"),
+    ]

@@ -58,16 +58,22 @@ def check_equations(problem: Problem | type[Problem]) -> EquationCheck:
     In those methods the costates are `v.lambda_S`, or `v.lambda1` and so on in the order of the
     states, and a constraint's multiplier is `v.multiplier_name`. A law may omit the clip.
     """
-    problem = as_problem(problem)
-    comparison = _Comparison(problem)
-    if not comparison.equations:
-        raise ModelError(
-            f"{title(problem)} states no printed equations. Add `printed_adjoints(self, v)`, "
-            "returning {state: dλ/dt}, or `printed_controls(self, v)`, returning {control: law}."
-        )
+    comparison = _Comparison(as_problem(problem))
     findings = [comparison.finding(kind, name) for kind, name in comparison.equations]
     _write(comparison, findings)
     return EquationCheck(comparison.sheet, findings)
+
+
+def printed_function(problem: Problem) -> tuple[Any, list[str]]:
+    """(x, u, t, λ) -> the printed equations in the costates of `derive`, and whose each is."""
+    comparison = _Comparison(problem)
+    trace, printed = comparison.trace, comparison.printed
+    stacked = trace.with_data(ca.vertcat(*(comparison._equation(*k) for k in comparison.equations)))
+    known = ca.vertcat(trace.p, *printed.multipliers.values())
+    values = [item.value for item in trace.parameters.values()] + [0] * len(printed.multipliers)
+    stacked = ca.densify(ca.substitute(stacked, known, ca.SX(ca.DM(values))))
+    function = ca.Function("printed", [trace.x, trace.u, trace.t, printed.costates], [stacked])
+    return function, [name for _, name in comparison.equations]
 
 
 class _Comparison:
@@ -85,6 +91,12 @@ class _Comparison:
             **{("adjoint", name): rate for name, rate in self.printed.adjoints.items()},
             **{("control", name): law for name, law in self.printed.laws.items()},
         }
+        if not self.equations:
+            raise ModelError(
+                f"{title(problem)} states no printed equations. Add `printed_adjoints(self, v)`, "
+                "returning {state: dλ/dt}, or `printed_controls(self, v)`, returning "
+                "{control: law}."
+            )
         self.flipped = False
         if not all(usual := self._all_hold()):
             # Many papers maximise -L + λ·f, which changes the sign of every costate. That must

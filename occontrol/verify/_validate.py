@@ -1,0 +1,235 @@
+"""Check all that a problem's source says about it: its claims and its printed equations."""
+
+import textwrap
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import dataclass
+from itertools import groupby
+from typing import Any
+
+import numpy as np
+
+from .._solve import check_options
+from ..model._declarations import Control
+from ..model._errors import ModelError, OccontrolError
+from ..model._problem import (
+    Problem,
+    active_controls,
+    as_problem,
+    declared,
+    optional,
+    strategies,
+    title,
+)
+from ..model._solution import Solution
+from ..model._system import System
+from ..pontryagin._run import Run
+from ..study._layout import Printed, page
+from ._assumptions import alterations, described, described_problem, marked
+from ._claims import Claim
+from ._evidence import Evidence
+from ._judge import Outcome, Statement, statements
+from ._printed import EquationCheck, check_equations, printed_function
+from ._printed_cost import PrintedSweep, compare_sweeps
+
+STATUSES = ("reproduced", "not reproduced", "undetermined")
+_SWEEP_INTERVALS = 400
+
+
+@dataclass(frozen=True, eq=False)
+class ClaimResult:
+    """The outcome of one statement. The two texts put `claimed` and `computed` in words."""
+
+    where: str
+    kind: str  # "value", "sign", "arc", "ranking", "formula" or "fact"
+    subject: str
+    strategy: str | None
+    status: str
+    claimed: Any
+    computed: Any  # None if the calculation failed
+    claimed_text: str
+    computed_text: str
+    within: float | None  # the difference that was allowed
+    assumed: tuple[str, ...]  # the assumed values that the calculation rests on
+    note: str
+
+    def __str__(self) -> str:
+        subject = self.subject + (f" [{self.strategy}]" if self.strategy else "")
+        if self.kind in ("fact", "formula"):
+            return f"{self.status:14}  {subject}: {self.computed_text}"
+        slack = f" ± {self.within:.2g}" if self.within else ""
+        values = f"claimed {self.claimed_text}{slack}; computed {self.computed_text}"
+        return f"{self.status:14}  {subject}: {values}"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Validation(Printed):
+    """The outcome of each claim, of the printed equations, and what errors in those cost."""
+
+    problem: str
+    claims: list[ClaimResult]
+    equations: EquationCheck | None
+    sweeps: list[PrintedSweep]  # one for each strategy, if a printed equation differs
+    solutions: list[Solution]  # the optima that the claims called for, at the problem's own values
+    warnings: list[str]
+
+    @property
+    def counts(self) -> dict[str, int]:
+        """How many claims have each status."""
+        return {status: sum(c.status == status for c in self.claims) for status in STATUSES}
+
+    def __str__(self) -> str:
+        tally = ", ".join(f"{count} {status}" for status, count in self.counts.items())
+        lines = [f"Claims about {self.problem}: {tally if self.claims else 'none stated'}"]
+        notes = list(dict.fromkeys(claim.note for claim in self.claims if claim.note))
+        for where, claims in groupby(self.claims, lambda claim: claim.where):
+            lines.append(where)
+            for claim in claims:
+                mark = f" (note {notes.index(claim.note) + 1})" if claim.note else ""
+                lines += _wrapped(f"{claim}{mark}", 18)
+        for number, note in enumerate(notes, 1):
+            lines += _wrapped(f"Note {number}. {note}", 4)
+        for part in (self.equations, *self.sweeps):
+            lines += [] if part is None else ["", str(part)]
+        return page(lines + [""] * bool(self.warnings), self.warnings)
+
+
+def _wrapped(text: str, indent: int) -> list[str]:
+    return textwrap.wrap(text, 100, initial_indent="  ", subsequent_indent=" " * indent)
+
+
+def validate(
+    problem: Problem,
+    *,
+    time_limit: float | None = None,
+    progress: Callable[[str], None] | None = None,
+) -> Validation:
+    """Recompute the problem's `claims`, and check its printed equations.
+
+    A claim that holds is "reproduced". One that does not is "not reproduced", unless it rests on
+    an assumed value: then it is "undetermined", as it is if its calculation fails or if the
+    problem is no longer the one that the claims describe. With a strategy chosen, claims about
+    the other strategies are left out. `time_limit` is in seconds, for each solve.
+    """
+    run = Run(time_limit=time_limit, progress=progress)
+    check_options(run)
+    given = as_problem(problem)
+    claims = optional(given, "claims") or []
+    if not isinstance(claims, list | tuple) or not all(isinstance(c, Claim) for c in claims):
+        raise ModelError('claims must be a list, as in [oc.Claim.value("Table 2", "r0", 2.76)].')
+    has_equations = any(optional(given, name) for name in ("printed_adjoints", "printed_controls"))
+    if not claims and not has_equations:
+        raise ModelError(
+            f"{title(given)} states nothing to validate. Add `claims = [oc.Claim.value(...)]`, "
+            "`printed_adjoints` or `printed_controls`."
+        )
+    whole = given.only(*declared(given, Control))
+    examiner = _Examiner(whole, run)
+    listed = [(claim, statement) for claim in claims for statement in statements(whole, claim)]
+    cases = [whole.strategy(name) for name in strategies(whole)] or [whole]
+    if given._strategy is not None or active_controls(given) != active_controls(whole):
+        cases = [case for case in cases if active_controls(case) == active_controls(given)]
+        others = set(strategies(whole)) - {case._strategy for case in cases}
+        listed, cases = [pair for pair in listed if not _strategies_in(*pair) & others], [given]
+    equations = check_equations(whole) if has_equations else None
+    results = [examiner.result(*pair) for pair in listed]
+    sweeps = list(examiner.sweeps(cases)) if equations and equations.differences else []
+    solutions = examiner.optima()
+    examiner.warnings += [f"{s.problem}: {warning}" for s in solutions for warning in s.warnings]
+    return Validation(title(given), results, equations, sweeps, solutions, examiner.warnings)
+
+
+def _strategies_in(claim: Claim, statement: Statement) -> set[str | None]:
+    ranked = statement.claimed if claim._kind == "ranking" else []
+    return {statement.strategy, *(name for tier in ranked for name in tier)}
+
+
+class _Examiner:
+    def __init__(self, problem: Problem, run: Run) -> None:
+        self.problem, self.run = problem, run
+        self.done: dict[Hashable, Any] = {}
+        self.interpreted = marked(problem, "interpreted")
+        source = described_problem(problem) if optional(problem, "claims") else problem
+        # A changed assumption is still an assumption.
+        assumed = dict.fromkeys([*marked(source, "assumed"), *marked(problem, "assumed")])
+        self.assumed = [name for name in assumed if name not in self.interpreted]
+        changes = alterations(problem, source)
+        open_to_choice = {*marked(source, "assumed"), *marked(source, "interpreted")}
+        self.altered = ""
+        self.warnings: list[str] = []
+        if foreign := [name for name in changes if name not in open_to_choice]:
+            self.altered = (
+                f"The claims describe {type(source).__name__} as declared, and this problem "
+                f"differs from it in {', '.join(foreign)}, so it neither confirms nor refutes them."
+            )
+            self.warnings.append(self.altered)
+        elif changes:
+            self.warnings.append(f"Other values were assumed for {described(problem, changes)}.")
+
+    def result(self, claim: Claim, statement: Statement) -> ClaimResult:
+        evidence = Evidence(self.problem, statement.strategy, self.done, self.run)
+        notes = []
+        try:
+            with np.errstate(all="ignore"):
+                outcome = statement.test(evidence)
+        except Exception as error:  # a claim may run any code of the user's
+            cause = "" if isinstance(error, OccontrolError) else f"{type(error).__name__}: "
+            outcome = Outcome(None, None, "nothing, as the calculation failed")
+            notes.append(f"{cause}{error}")
+        assumed, interpreted = (
+            tuple(name for name in names if name in evidence._rests_on)
+            for names in (self.assumed, self.interpreted)
+        )
+        status = "reproduced" if outcome.holds else "not reproduced"
+        if outcome.holds is None or self.altered or (assumed and not outcome.holds):
+            status = "undetermined"
+        if self.altered:
+            notes.append(self.altered)
+        elif outcome.holds is not None:
+            if assumed:
+                notes.append(f"Rests on assumed values: {described(self.problem, assumed)}.")
+            if interpreted:
+                notes.append(f"Uses one reading of {described(self.problem, interpreted)}.")
+        if rivals := dict.fromkeys(s.problem for s in evidence._solutions if len(s.optima) > 1):
+            notes.append(f"Uses the best of several local optima of {' and '.join(rivals)}.")
+        return ClaimResult(
+            where=claim._where,
+            kind=claim._kind,
+            subject=statement.subject,
+            strategy=statement.strategy,
+            status=status,
+            claimed=statement.claimed,
+            computed=outcome.computed,
+            claimed_text=statement.text,
+            computed_text=outcome.text,
+            within=outcome.within,
+            assumed=assumed,
+            note=" ".join(notes),
+        )
+
+    def optima(self) -> list[Solution]:
+        return [
+            item
+            for key, item in self.done.items()
+            if isinstance(item, Solution) and item.arcs and isinstance(key, tuple) and not key[-1]
+        ]
+
+    def sweeps(self, cases: list[Problem]) -> Iterator[PrintedSweep]:
+        printed = printed_function(self.problem)
+        optima = {tuple(solution.arcs): solution.objective for solution in self.optima()}
+        for case in filter(active_controls, cases):
+            self.run.say(f"sweeping {title(case)} with the printed equations")
+            system = System(case)
+            try:
+                swept = compare_sweeps(system, printed, _SWEEP_INTERVALS)
+            except OccontrolError as error:
+                self.warnings.append(f"{title(case)} could not be swept: {error}")
+                continue
+            best, reached = optima.get(tuple(system.control_names)), swept.derived.solution
+            if (
+                swept.derived.converged
+                and reached is not None
+                and best is not None
+                and system.sign * (reached.objective - best) > 1e-2 * abs(best)
+            ):
+                swept.warnings.append(f"Even the derived sweep misses the optimum, {best:.6g}.")
+            yield swept
