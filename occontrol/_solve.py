@@ -14,10 +14,11 @@ from .indirect._textbook import textbook
 from .model._errors import InputError, Interrupted, SolveError, suggest
 from .model._limits import most_intervals
 from .model._problem import Problem, as_problem
-from .model._schemes import RADAU, RK4
+from .model._schemes import RADAU, RK4, Scheme
 from .model._solution import Solution
 from .model._system import System
-from .pontryagin._adapt import optimise
+from .pontryagin._adapt import Solver
+from .pontryagin._corners import optimise_with_corners, state_jump
 from .pontryagin._feasibility import check_initial_state, worst_violation
 from .pontryagin._result import bare_solution
 from .pontryagin._run import Failed, Run, Stopped
@@ -25,6 +26,11 @@ from .pontryagin._survey import Survey, survey
 
 METHODS = ("direct", "collocation", "sweep", "textbook")
 _OPTIONS = ("tol", "intervals", "starts", "seed", "time_limit", "verbose", "progress")
+_JUMP = (
+    "The equations jump near t = {:.6g}, where a state or control crosses a threshold, and the "
+    "Pontryagin conditions used here do not hold across such a jump. Replace it by a smooth "
+    "switch, such as (1 + np.tanh((x - threshold) / width)) / 2."
+)
 
 
 def solve(
@@ -98,34 +104,50 @@ def check_options(run: Run) -> None:
 def _surveyed_and_solved(system: System, method: str, run: Run) -> Solution:
     outline = survey(system, run)
     try:
-        if method == "textbook":
-            return textbook(system, outline, run)
-        if method == "sweep":
-            return optimise(Sweep(system, outline, RADAU if outline.stiff else RK4, run))
-        if method == "collocation":
-            return optimise(Direct(system, outline, RADAU, run))
-        return _shooting_or_collocation(system, outline, run)
+        solution = _by_method(system, outline, method, run)
     except Failed as failure:
         partial = failure.last and bare_solution(system, failure.last, method)
-        raise SolveError(_explained(failure, system, outline, method), partial) from None
+        raise SolveError(_explained(failure, system, outline, method, partial), partial) from None
+    if (moment := state_jump(system, solution)) is not None:
+        raise SolveError(
+            f"No optimum of {system.title} can be verified. {_JUMP.format(moment)}", solution
+        )
+    return solution
 
 
-def _shooting_or_collocation(system: System, outline: Survey, run: Run) -> Solution:
+def _by_method(system: System, outline: Survey, method: str, run: Run) -> Solution:
+    def by(solver: Callable[..., Solver], scheme: Scheme) -> Solution:
+        seen = replace(outline, stiff=scheme.implicit)
+        return optimise_with_corners(system, seen, lambda s: solver(s, seen, scheme, run))
+
+    if method == "textbook":
+        return textbook(system, outline, run)
+    if method == "sweep":
+        try:
+            return by(Sweep, RADAU if outline.stiff else RK4)
+        except Failed as failure:
+            if outline.stiff or not (failure.last is None or failure.cause == "unresolved"):
+                raise
+        return by(Sweep, RADAU)
+    if method == "collocation":
+        return by(Direct, RADAU)
     reason = "the equations are stiff"
     if not outline.stiff or run.intervals is not None:
         try:
-            return optimise(Direct(system, outline, RK4, run))
+            return by(Direct, RK4)
         except Failed as failure:
-            if run.intervals is not None or failure.cause != "stalled":
+            if run.intervals is not None or failure.cause in ("unbounded", "chattering"):
                 raise
             reason = str(failure).split(". ")[0]
     run.say("direct: going on by collocation")
-    solution = optimise(Direct(system, outline, RADAU, run))
+    solution = by(Direct, RADAU)
     note = f"Solved by collocation, since RK4 could not reach tol at a sane cost: {reason}."
     return replace(solution, warnings=[*solution.warnings, note])
 
 
-def _explained(failure: Failed, system: System, outline: Survey, method: str) -> str:
+def _explained(
+    failure: Failed, system: System, outline: Survey, method: str, partial: Solution | None
+) -> str:
     last = failure.last
     if failure.cause == "infeasible" and last is not None:
         violation = worst_violation(system, outline, last)
@@ -144,6 +166,8 @@ def _explained(failure: Failed, system: System, outline: Survey, method: str) ->
             f"{advice} the signs of the costs and `maximize`."
         )
     message = f"The {method} method failed on {system.title}: {failure}."
+    if partial and (moment := state_jump(system, partial)) is not None:
+        message += f" {_JUMP.format(moment)}"
     if outline.trouble:
         message += f" Under every constant control tried, {outline.trouble}."
     return message

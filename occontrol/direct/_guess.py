@@ -16,8 +16,12 @@ from ..model._system import MARGIN, System
 from ..pontryagin._curves import sizes_of
 from ..pontryagin._hamiltonian import slopes
 from ..pontryagin._run import Run
-from ..pontryagin._survey import Survey, on_mesh
+from ..pontryagin._starts import on_mesh
+from ..pontryagin._survey import Survey
 from ..pontryagin._trajectory import Trajectory, unpriced
+
+# Penalties make descent slow, and IPOPT is the better judge of constraints.
+_STEPS, _CONSTRAINED_STEPS = 60, 20
 
 
 class Shooting:
@@ -55,13 +59,21 @@ class Shooting:
         costs = np.nan_to_num(rates[:, 0]) * self.mesh[:, 1]
         return unpriced(system, self.s, x, np.stack([u, u], axis=1), costs)
 
-    def descend(self, path: Trajectory, steps: int, objective: bool = True) -> Trajectory:
+    def promising(self, paths: list[Trajectory]) -> list[Trajectory]:
+        """Each start after its descent, the lowest first."""
+        steps = _CONSTRAINED_STEPS if self.system.ng + self.system.nh else _STEPS
+        descended = [self.descend(path, steps) for path in paths]
+        return [path for _, path in sorted(descended, key=lambda pair: pair[0])]
+
+    def descend(
+        self, path: Trajectory, steps: int, objective: bool = True
+    ) -> tuple[float, Trajectory]:
         """Lower the objective plus penalties or, without `objective`, the penalties alone."""
         from scipy.optimize import fmin_l_bfgs_b
 
         system, index = self.system, self.index
         if not system.m:
-            return path
+            return 0.0, path
         sizes = sizes_of(system, self.survey, path)
         scale = max(sizes.objective, self.survey.typical_objective)
         weights = np.concatenate([[objective / scale], 10 / sizes.path, 10 / sizes.end])
@@ -84,7 +96,7 @@ class Shooting:
                 best[:] = level, u
             return level, slope * unit * np.bincount(index.ravel(), gradient.ravel())
 
-        R = fmin_l_bfgs_b(
+        fmin_l_bfgs_b(
             merit,
             path.u[:, 0][self.fresh] / unit,
             bounds=np.column_stack([lower / unit, upper / unit]),
@@ -93,18 +105,7 @@ class Shooting:
             factr=1e11 if objective else 10,
             pgtol=1e-12,
         )
-        import os
-
-        if os.environ.get("D"):
-            print(
-                "lbfgs",
-                path.objective(system),
-                self.simulate(best[1]).objective(system),
-                R[2]["nit"],
-                R[2]["funcalls"],
-                R[2]["task"],
-            )
-        return self._with_costates(self.simulate(best[1]) or path)
+        return float(np.sinh(best[0]) * scale), self._with_costates(self.simulate(best[1]) or path)
 
     def _with_costates(self, path: Trajectory) -> Trajectory:
         """The objective's sensitivity to each state, which tells how finely to scale it."""

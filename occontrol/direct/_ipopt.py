@@ -61,6 +61,7 @@ class _Watch(ca.Callback):
     def __init__(self) -> None:
         ca.Callback.__init__(self)
         self.run: Run | None = None
+        self.iterations_left = np.inf
         self.construct("watch", {})
 
     def get_n_in(self) -> int:
@@ -73,7 +74,9 @@ class _Watch(ca.Callback):
         return True
 
     def eval_buffer(self, arguments: Any, results: Any) -> int:
-        results[0].cast("d")[0] = float(self.run is not None and self.run.should_stop())
+        self.iterations_left -= 1
+        stop = self.iterations_left < 0 or (self.run is not None and self.run.should_stop())
+        results[0].cast("d")[0] = float(stop)
         return 0
 
 
@@ -144,9 +147,10 @@ class Program:
         problem = {"x": z, "p": data, "f": cost, "g": ca.vertcat(*rows)}
         self.solver = ca.nlpsol("nlp", "ipopt", problem, settings)
 
-    def solve(self, run: Run, *arguments: Array) -> Outcome:
+    def solve(self, run: Run, most_iterations: int | None, *arguments: Array) -> Outcome:
         """`arguments` are nlpsol's: x0, p, lbx, ubx, lbg, ubg, lam_x0 and lam_g0."""
-        self.watch.run, stats = run, {}
+        stats: dict[str, Any] = {}
+        self.watch.run, self.watch.iterations_left = run, most_iterations or np.inf
         z, _, _, bound_prices, row_prices, _ = call(self.solver, *arguments, stats=stats)
         self.watch.run = None
         if os.environ.get("D"):

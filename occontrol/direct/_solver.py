@@ -6,7 +6,7 @@ from ..model._limits import MAX_INTERVALS
 from ..model._schemes import Scheme
 from ..model._system import System
 from ..pontryagin._arcs import Structure
-from ..pontryagin._feasibility import worst_violation
+from ..pontryagin._feasibility import runs_away, worst_violation
 from ..pontryagin._residuals import Residuals
 from ..pontryagin._run import Failed, Run
 from ..pontryagin._survey import Survey
@@ -15,7 +15,7 @@ from ._guess import Shooting
 from ._switching import with_exact_switches
 from ._transcription import Movable, Transcription
 
-_DESCENT_STEPS = 20
+_IMPATIENT = 40
 _MOST_RK4_INTERVALS = 5000
 
 
@@ -29,48 +29,61 @@ class Direct:
         system, survey, run = self.system, self.survey, self.run
         s = survey.mesh(system, run, self.scheme.implicit)
         shooting = Shooting(system, survey, self.scheme, s, run)
-        simulated = [shooting.simulate(shooting.controls(start)) for start in survey.starts]
-        simulated_ok = [path for path in simulated if path is not None]
+        simulated = (shooting.simulate(shooting.controls(start)) for start in survey.starts)
+        usable = [path for path in simulated if path is not None]
         found: list[Trajectory] = []
         failures: list[Failed] = []
-        tried: list[Trajectory] = []
 
-        def attempt(guess: Trajectory) -> None:
-            if any(self._alike(guess, other) for other in (*tried, *found)):
-                return
-            tried.append(guess)
-            run.say(f"{self.name}: start {len(tried)} on {guess.count} intervals")
+        def attempt(guess: Trajectory, patient: bool = True) -> None:
+            run.say(f"{self.name}: start {len(found) + len(failures) + 1}, {len(s) - 1} intervals")
             try:
-                found.append(self._solve(guess, exact=False))
+                found.append(self._solve(guess, exact=False, patient=patient))
             except Failed as failure:
                 failures.append(failure)
+                best = min((path.objective(system) for path in found), default=-np.inf)
+                if not patient and failure.last and failure.last.objective(system) < best:
+                    attempt(failure.last)
 
-        for path in simulated_ok:
-            attempt(shooting.descend(path, _DESCENT_STEPS))
+        # The most promising guess gets every chance; the rest must soon show that they are better.
+        tried: list[Trajectory] = []
+        if survey.runaway:
+            attempt(shooting.straight_line(survey.starts[0]))
+        for guess in shooting.promising(usable):
+            if not any(self._alike(guess, other) for other in (*tried, *found)):
+                tried.append(guess)
+                attempt(guess, patient=not found or run.starts > 0)
         for start in survey.starts[:3]:
             if not found:
-                tried.clear()
                 attempt(shooting.straight_line(start))
-        if not found and simulated_ok and system.ng + system.nh:
-            nearest = [shooting.descend(path, 300, objective=False) for path in simulated_ok[:3]]
-            closest = min(nearest, key=lambda path: worst_violation(system, survey, path).relative)
-            tried.clear()
-            attempt(closest)
-            if not found and worst_violation(system, survey, closest).relative > 1e-5:
-                raise Failed(str(failures[0]), closest, "infeasible")
         for failure in failures:
-            if failure.cause == "unbounded" or not found:
-                raise failure
+            self._raise_if_unbounded(shooting, failure)
+        if not found and usable and system.ng + system.nh:
+            nearest = [shooting.descend(path, 300, objective=False)[1] for path in usable[:3]]
+            closest = min(nearest, key=lambda path: worst_violation(system, survey, path).relative)
+            attempt(closest)
+            detected = any(failure.cause == "infeasible" for failure in failures)
+            if not found and detected and worst_violation(system, survey, closest).relative > 1e-5:
+                raise Failed(str(failures[0]), closest, "infeasible")
+        if not found:
+            raise Failed(str(failures[0]), failures[0].last)
         return found
+
+    def _raise_if_unbounded(self, shooting: Shooting, failure: Failed) -> None:
+        """IPOPT's iterates can run away without solving the equations, so simulate to be sure."""
+        path = failure.last and shooting.simulate(failure.last.u.mean(axis=1))
+        if path and runs_away(self.system, self.survey, path):
+            raise Failed(str(failure), path, "unbounded")
 
     def _alike(self, a: Trajectory, b: Trajectory) -> bool:
         distance = a.h @ np.abs(a.u - b.u).mean(axis=1)
         sizes = np.minimum(self.survey.control_sizes, 2 * np.abs([a.u, b.u]).max(axis=(0, 1, 2)))
         return bool((distance <= 0.03 * sizes).all())
 
-    def _solve(self, guess: Trajectory, exact: bool, movable: Movable | None = None) -> Trajectory:
+    def _solve(
+        self, guess: Trajectory, exact: bool, movable: Movable | None = None, patient: bool = True
+    ) -> Trajectory:
         nlp = Transcription(self.system, self.survey, self.scheme, guess, exact, movable)
-        return nlp.solve(self.run)
+        return nlp.solve(self.run, None if patient else _IMPATIENT)
 
     def improve(self, guess: Trajectory) -> Trajectory:
         try:

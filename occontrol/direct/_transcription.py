@@ -9,8 +9,9 @@ import numpy as np
 from ..model._calls import Array, over
 from ..model._schemes import RADAU, Scheme
 from ..model._solution import Iteration
-from ..model._system import System
+from ..model._system import MARGIN, System
 from ..pontryagin._curves import Curves, least_curvature, sizes_of
+from ..pontryagin._hamiltonian import slopes
 from ..pontryagin._run import Failed, Run
 from ..pontryagin._survey import Survey
 from ..pontryagin._trajectory import Trajectory
@@ -118,7 +119,7 @@ class Transcription:
         scales = np.maximum(nearby, np.minimum(felt, self.sizes.x))
         return np.where(self.survey.nonnegative, scales, self.sizes.x)
 
-    def solve(self, run: Run) -> Trajectory:
+    def solve(self, run: Run, most_iterations: int | None = None) -> Trajectory:
         system, guess, sizes, count = self.system, self.guess, self.sizes, self.guess.count
         state_scales = self._state_scales()
         scale, start = np.ones(self.size), np.zeros(self.size)
@@ -154,6 +155,7 @@ class Transcription:
         bound_prices, row_prices = self._first_prices()
         outcome = self._program(run.verbose).solve(
             run,
+            most_iterations,
             *(start / scale, data, lower / scale, upper / scale, row_lower, row_upper),
             bound_prices * scale * self.weight,
             row_prices * self.row_scales * self.weight,
@@ -219,25 +221,32 @@ class Transcription:
         rows = np.hstack([defects, guess.path_prices[:, self.rows]])
         return bounds, np.concatenate([-guess.y[0], rows.ravel(), guess.end_prices])
 
+    def _collocation_costates(self, prices: Array, z: Array, s: Array) -> Array:
+        """Each node is also the last stage of the interval before it, whose pull on it is -y."""
+        h, x, u = np.diff(s), z[self.ix[1:]], z[self.iu[:, 1]]
+        rows = slopes(self.system, "rhs", x, u, s[1:] - MARGIN * h)[..., : self.system.n]
+        weights = np.column_stack([prices[:, 2], np.full(len(h), RADAU.b[2])])
+        pull = h[:, None] * np.einsum("kr,krn->kn", weights, rows)
+        return np.einsum("i,kin->kn", np.linalg.inv(RADAU.a)[:, 2], prices) - pull
+
     def _read(self, outcome: Outcome, scale: Array) -> Trajectory:
         system, guess, n, count = self.system, self.guess, self.system.n, self.guess.count
         z = outcome.z * scale
         prices = outcome.row_prices / self.row_scales / self.weight
+        s = guess.s
+        if self.movable is not None:
+            s = np.interp(s, s[self.movable.nodes], z[self.itime])
         rows = prices[n : len(prices) - system.nh].reshape(count, -1)
         width = rows.shape[1] - int(self.rows.sum())
         defects = rows[:, :width]
         if self.scheme.implicit:
-            last_column = np.linalg.inv(RADAU.a)[:, 2]
-            defects = np.einsum("i,kin->kn", last_column, defects.reshape(count, 3, n))
+            defects = self._collocation_costates(defects.reshape(count, 3, n), z, s)
         path_prices = np.zeros((count, 2, system.ng))
         path_prices[:, self.rows] = rows[:, width:]
         bound_prices = outcome.bound_prices / scale / self.weight
         for row, state, side, value in self._state_bounds():
             if side > 0 or value > 0 or not self.survey.nonnegative[state]:
                 path_prices[:, 1, row] = np.maximum(side * bound_prices[self.ix[1:, state]], 0)
-        s = guess.s
-        if self.movable is not None:
-            s = np.interp(s, s[self.movable.nodes], z[self.itime])
         costs = over(self.block.values, outcome.z[self.local], self.data)[0][:, 0] / self.weight
         steps = zip(outcome.objectives[1:], outcome.residuals[1:], strict=True)
         history = [Iteration(value / self.weight, residual, count) for value, residual in steps]

@@ -15,6 +15,7 @@ from ..model._solution import Iteration
 from ..model._system import System
 from ..model._table import ends
 from ..pontryagin._curves import Curves, least_curvature, sizes_of
+from ..pontryagin._feasibility import runs_away
 from ..pontryagin._run import Failed, Run
 from ..pontryagin._survey import Survey
 from ..pontryagin._trajectory import ENDS, Trajectory
@@ -209,11 +210,17 @@ class Sweeper:
         old, limits = self.rollout, self.bounds.step_limits(self.rollout.w)
         merit = self._merit(old)[0]
         rounding = 1e-14 * (np.abs(old.costs).sum() + abs(merit) + self.sizes.objective)
-        self.length = 1.0
+        self.length, self._too_soft = 1.0, np.zeros(len(self.stiffness), dtype=bool)
+        funnel = max(0.1, 1.2 * self._violations(self.g, self.excess).max(initial=0))
         for _ in range(12):
             trial = self.forward(old.xi, old.w + self.length * policy.step, policy.gains, *limits)
-            fall = merit - self._merit(trial)[0]
-            if fall >= 0.02 * self.length * policy.gain - rounding:
+            trial_merit, *rows = self._merit(trial)
+            fall = merit - trial_merit
+            # Far outside the constraints the model may have no minimum, whatever the penalty.
+            strayed = self._violations(*rows) > funnel
+            if fall > 0 and strayed.any():
+                self._too_soft |= strayed
+            elif fall >= 0.02 * self.length * policy.gain - rounding:
                 g, excess = self.g, self.excess
                 self._accept(trial)
                 self.bounds.follow(old.w, trial.proposed + (1 - self.length) * policy.step, trial.w)
@@ -231,6 +238,11 @@ class Sweeper:
         self.length = 0
         return False
 
+    def _violations(self, g: Array, excess: Array) -> Array:
+        system, sizes = self.system, self.sizes
+        along = np.where(system.path_equality, np.abs(g), g).max(axis=(0, 1)) / sizes.path
+        return np.append(along, np.where(system.end_equality, np.abs(excess), excess) / sizes.end)
+
     def _record(self, residual: float) -> None:
         objective = self.path.objective(self.system)
         self.history.append(Iteration(objective, residual, self.layout.count))
@@ -247,8 +259,11 @@ class Sweeper:
                 raise Failed("no step of the sweep lowers the objective", self.path)
             self.damping = max(100 * self.damping, 1e-6)
         objective = self.history[-1].objective
-        if objective < -1e15 * self.survey.typical_objective:
+        if runs_away(self.system, self.survey, self.path):
             raise Failed("the objective falls without limit", self.path, "unbounded")
+        if self._too_soft.any():
+            self._stiffen(self._too_soft, 3)
+            self._set_levels()
         if not 0.3 < abs(objective) / self.sizes.objective < 3:
             stiffness, before = self.stiffness, self.sizes
             self._measure()
@@ -262,13 +277,18 @@ class Sweeper:
         along = self.path_rows.recentre(self.g).max(axis=(0, 1)) / self.sizes.path
         return np.append(along, self.end_rows.recentre(self.excess) / self.sizes.end)
 
-    def _stiffen(self, slow: Array) -> None:
+    def _stiffen(self, slow: Array, factor: float = 10) -> None:
         if (self.stiffness[slow] > _STIFFEST * self.sizes.objective).any():
             raise Failed("the sweep could not meet the constraints", self.path, "infeasible")
-        self.stiffness = np.where(slow, 10 * self.stiffness, self.stiffness)
+        self.stiffness = np.where(slow, factor * self.stiffness, self.stiffness)
 
     def _finished(self) -> Trajectory:
         prices, end_prices = self.path_rows.centre, self.end_rows.centre
         _, _, first, arriving = self._adjoint(prices, end_prices)
-        y = np.vstack([first, arriving])
+        steadied = np.vstack([first, arriving])
+        # The plain adjoint is the more exact, unless the system is unstable.
+        self.gains = np.zeros_like(self.gains)
+        plain = np.vstack(self._adjoint(prices, end_prices)[2:])
+        allowed = 1e-3 * max(np.abs(steadied * self.sizes.x).max(), self.sizes.objective)
+        y = plain if np.abs((plain - steadied) * self.sizes.x).max() < allowed else steadied
         return replace(self.path, y=y, path_prices=prices, end_prices=end_prices)

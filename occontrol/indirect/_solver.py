@@ -8,7 +8,8 @@ from ..model._system import System
 from ..pontryagin._arcs import Structure
 from ..pontryagin._residuals import Residuals
 from ..pontryagin._run import Failed, Run
-from ..pontryagin._survey import Survey, on_mesh
+from ..pontryagin._starts import on_mesh
+from ..pontryagin._survey import Survey
 from ..pontryagin._trajectory import Trajectory, unpriced
 from ._iteration import Sweeper
 from ._passes import Forward, Layout

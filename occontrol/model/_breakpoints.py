@@ -9,6 +9,7 @@ import casadi as ca
 import numpy as np
 
 from ._calls import Array, dense_function, over
+from ._kinks import branch, branching_nodes
 
 _SAMPLES = 4096
 
@@ -33,27 +34,11 @@ def switching_times(expressions: Any, s: Any, p: Any, values: Array) -> Array:
 
 
 def _conditions(expressions: Any, s: Any, p: Any) -> list[Any]:
-    """Piecewise-constant expressions that change wherever a branch of the equations does."""
-    indicators = {
-        ca.OP_LT: lambda a, b: a < b,
-        ca.OP_LE: lambda a, b: a < b,
-        ca.OP_FMIN: lambda a, b: a < b,
-        ca.OP_FMAX: lambda a, b: a < b,
-        ca.OP_FMOD: lambda a, b: ca.floor(a / b),
-        ca.OP_FLOOR: ca.floor,
-        ca.OP_CEIL: ca.floor,
-        ca.OP_SIGN: lambda a: a < 0,
-        ca.OP_FABS: lambda a: a < 0,
-    }
+    """The branches of the equations that depend on time and parameters alone."""
     allowed = {symbol.element_hash() for symbol in (s, *ca.vertsplit(p))}
-    graph = ca.Function("graph", ca.symvar(expressions), [expressions])
-    nodes = graph.instructions_sx()
     found = []
-    for index in range(graph.n_instructions()):
-        indicator = indicators.get(graph.instruction_id(index))
-        if indicator is not None:
-            node = nodes[index]
-            used = {symbol.element_hash() for symbol in ca.symvar(node)}
-            if s.element_hash() in used and used <= allowed:
-                found.append(indicator(*(node.dep(i) for i in range(node.n_dep()))))
+    for node in branching_nodes(expressions):
+        used = {symbol.element_hash() for symbol in ca.symvar(node)}
+        if s.element_hash() in used and used <= allowed:
+            found.append(branch(node))
     return found

@@ -94,19 +94,21 @@ def _radau_step(system: System) -> Any:
     inputs = _interval_symbols(system, ca.SX)
     x, stages = inputs[0], ca.SX.sym("stages", system.n, 3)
     defects, cost = radau_defects(system, x, stages, *inputs[1:])
-    unknown = ca.vec(stages)
-    equations = ca.Function("equations", [unknown, *inputs], [ca.vec(defects), cost])
-    # Newton's own tests are absolute, so it runs until its steps vanish or the count is up, and
-    # the outcome is judged below by one more step.
-    options = {"abstol": 0, "abstolStep": 1e-300, "max_iter": 7, "line_search": False}
-    solver = ca.rootfinder(
-        "stages", "newton", equations, {**options, "error_on_fail": False, "linear_solver": "qr"}
-    )
-    size = ca.fabs(ca.jacobian(ca.vec(defects), unknown)) @ ca.fabs(unknown)
-    solved = ca.mmin(ca.fabs(ca.vec(defects)) <= 1e-9 * (size + 1e-6 * ca.mmax(size)))
+    unknown, scale = ca.vec(stages), ca.SX.sym("scale", 3 * system.n)
+    # Newton's own test is absolute, so it works on stages relative to the starting state.
+    relative = ca.substitute(ca.vec(defects), unknown, unknown * scale)
+    equations = ca.Function("equations", [unknown, scale, *inputs], [relative])
+    options = {"abstol": 0, "abstolStep": 1e-10, "max_iter": 40, "line_search": False}
+    quiet = {"error_on_fail": False, "show_eval_warnings": False}
+    solver = ca.rootfinder("stages", "newton", equations, {**options, **quiet})
+    nearby = ca.fabs(unknown) + 1e-4 * ca.mmax(ca.fabs(unknown)) + 1e-12
+    size = ca.fabs(ca.jacobian(ca.vec(defects), unknown)) @ nearby
+    solved = ca.mmin(ca.fabs(ca.vec(defects)) <= 1e-8 * size)
     finish = dense_function(
         "finish", [unknown, *inputs], [stages[:, 2] / solved, cost / solved, stages]
     )
     arguments = _interval_symbols(system, ca.MX)
-    root = solver(ca.repmat(arguments[0], 3, 1), *arguments)[0]
+    start = ca.repmat(arguments[0], 3, 1)
+    unit = ca.stop_diff(ca.fabs(start) + 1e-4 * ca.mmax(ca.fabs(start)) + 1e-12, 1)
+    root = solver(start / unit, unit, *arguments) * unit
     return ca.Function("step", arguments, finish(root, *arguments))

@@ -16,6 +16,7 @@ from ._breakpoints import switching_times
 from ._calls import Array, call, dense_function, over
 from ._declarations import Control, Free
 from ._errors import ModelError
+from ._kinks import corners, jump_conditions, rounded
 from ._limits import MAX_INTERVALS
 from ._problem import Problem, active_controls, title
 from ._trace import Trace
@@ -36,7 +37,9 @@ class System:
     `free` lists the controls that are left to choose; by default, those of the strategy.
     """
 
-    def __init__(self, problem: Problem, free: tuple[str, ...] | None = None) -> None:
+    def __init__(
+        self, problem: Problem, free: tuple[str, ...] | None = None, smooth: bool = False
+    ) -> None:
         self.problem, self.title = problem, title(problem)
         self.trace = trace = Trace(problem)
         self.sign = -1.0 if problem.maximize else 1.0
@@ -50,7 +53,7 @@ class System:
         self.x0 = np.array([s.initial for s in trace.states.values()] + [0] * len(trace.integrals))
         self.n, self.m = len(self.x0), len(self.control_names) + self.free_time
         self._set_control_bounds()
-        self._build_functions()
+        self._build_functions(smooth)
         self._set_time_structure()
 
     def _set_control_bounds(self) -> None:
@@ -65,13 +68,28 @@ class System:
             upper.append(longest)
         self.lower, self.upper = np.array(lower, dtype=float), np.array(upper, dtype=float)
 
-    def _build_functions(self) -> None:
+    def _build_functions(self, smooth: bool) -> None:
         trace = self.trace
         s, start, duration = ca.SX.sym("s"), ca.SX.sym("start"), ca.SX.sym("duration")
         x = ca.vertcat(trace.x, *(symbol for symbol, _ in trace.integrals))
         u = trace.vector(self.control_names)
-        p = ca.vertcat(trace.p, trace.vector(self.held_at), start)
-        values = [item.value for item in trace.parameters.values()]
+        parts = [
+            ca.vertcat(trace.dynamics, *(rate for _, rate in trace.integrals)),
+            trace.running_cost,
+            ca.vertcat(ca.SX(0, 1), *(c.excess for c in trace.path)),
+            trace.terminal_cost,
+            ca.vertcat(ca.SX(0, 1), *(c.excess for c in trace.terminal)),
+        ]
+        whole, variables = ca.vertcat(*parts), ca.vertcat(x, u)
+        self.has_corners = bool(corners(whole, variables))
+        conditions = jump_conditions(ca.vertcat(*parts[:2]), variables)
+        widths = arguments = ca.SX(0, 1)
+        if smooth:
+            whole, widths, arguments = rounded(whole, variables)
+            parts = ca.vertsplit(whole, np.cumsum([0] + [part.numel() for part in parts]).tolist())
+        self.corner_count = widths.numel()
+        p = ca.vertcat(trace.p, widths, trace.vector(self.held_at), start)
+        values = [item.value for item in trace.parameters.values()] + [0.0] * self.corner_count
         values += [*self.held_at.values(), self.t0]
         if isinstance(self.problem.horizon, Free):
             u = ca.vertcat(u, duration)
@@ -80,15 +98,11 @@ class System:
             values.append(self.problem.horizon - self.t0)
         self.p = np.array(values, dtype=float)
 
-        def timed(expressions: list[Any], moment: Any) -> Any:
-            stacked = trace.with_data(ca.vertcat(ca.SX(0, 1), *expressions))
-            return ca.substitute(stacked, trace.t, start + moment * duration)
+        def timed(expression: Any, moment: Any) -> Any:
+            return ca.substitute(trace.with_data(expression), trace.t, start + moment * duration)
 
-        f = duration * timed([trace.dynamics, *(rate for _, rate in trace.integrals)], s)
-        cost = self.sign * duration * timed([trace.running_cost], s)
-        g = timed([c.excess for c in trace.path], s)
-        payoff = self.sign * timed([trace.terminal_cost], 1)
-        h = timed([c.excess for c in trace.terminal], 1)
+        f, cost = duration * timed(parts[0], s), self.sign * duration * timed(parts[1], s)
+        g, payoff, h = timed(parts[2], s), self.sign * timed(parts[3], 1), timed(parts[4], 1)
         try:
             self.rhs = dense_function("rhs", [x, u, s, p], [f, cost])
             self.path = dense_function("path", [x, u, s, p], [g])
@@ -99,6 +113,10 @@ class System:
                 "another. Declare it as a Parameter, State or Control."
             ) from error
 
+        self.corner_arguments, self.jump_conditions = (
+            dense_function("kinks", [x, u, s, p], [timed(part, s)]) if part.numel() else None
+            for part in (arguments, conditions)
+        )
         self.ng, self.nh = len(trace.path), len(trace.terminal)
         self.path_equality = np.array([c.equality for c in trace.path], dtype=bool)
         self.end_equality = np.array([c.equality for c in trace.terminal], dtype=bool)
@@ -149,6 +167,12 @@ class System:
         else:
             times = np.array(control.hold) - self.t0
         return np.concatenate([[0.0], inner_times(times / duration)])
+
+    def round_corners(self, share: float, sizes: Array) -> None:
+        """Round each corner over this share of its argument's size."""
+        first, widths = len(self.trace.parameters), share * sizes
+        lifts = widths * np.log(10 / share)
+        self.p[first : first + self.corner_count] = np.column_stack([widths, lifts]).ravel()
 
     def compiled(self, key: Hashable, build: Callable[[], T]) -> T:
         """What `build` derives from the equations, shared by problems that differ in numbers."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from ._calls import Array
 from ._diagnose import negative_compartments
+from ._solution import Solution
 from ._system import MARGIN, System
 
 # A jump is shown as two times this fraction of the horizon apart.
@@ -53,3 +54,11 @@ def off_the_jumps(s: Array) -> Array:
 def ends(values: Array) -> Array:
     """Rows of values at times, as pairs at the two ends of each interval."""
     return np.stack([values[:-1], values[1:]], axis=1)
+
+
+def in_solver_form(system: System, solution: Solution) -> tuple[Array, Array]:
+    """The scaled times and the controls at them."""
+    t = solution.t
+    columns = [solution[name] for name in system.control_names]
+    columns += [np.full(len(t), t[-1] - t[0])] * system.free_time
+    return (t - t[0]) / (t[-1] - t[0]), np.column_stack([np.empty((len(t), 0)), *columns])

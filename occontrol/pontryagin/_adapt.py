@@ -6,6 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from ..model._calls import Array
+from ..model._integrate import integrate
 from ..model._limits import most_intervals
 from ..model._solution import Solution
 from ..model._system import System
@@ -47,10 +48,20 @@ class Solver(Protocol):
 
 def assess(solver: Solver, path: Trajectory) -> Residuals:
     solver.run.check(path)
+    if solver.survey.angles.any():
+        path = _unwrapped(path, solver.survey.angles)
     found = Residuals(Curves(solver.system, solver.survey, path))
     if not np.isfinite([found.objective, found.error, found.state.sum()]).all():
         raise Failed("the equations are not finite between the grid points", path)
     return found
+
+
+def _unwrapped(path: Trajectory, angles: Array) -> Trajectory:
+    """Angles made continuous, starting from between -π and π."""
+    u = path.u.copy()
+    turns = np.vstack([np.zeros(angles.sum()), u[..., angles].reshape(-1, angles.sum())])
+    u[..., angles] = np.unwrap(turns, axis=0)[1:].reshape(path.count, 2, -1)
+    return replace(path, u=u)
 
 
 def optimise(solver: Solver) -> Solution:
@@ -130,7 +141,9 @@ def converge(solver: Solver, found: Residuals) -> Solution:
     for _ in range(_ROUNDS):
         structure = Structure(found)
         settled = _settled(earlier, found, run.tol)
-        parts = _parts(found, structure, run.tol * tightened, settled)
+        parts = _parts(found, structure, run.tol * tightened, settled, exact)
+        if _endless_chattering(earlier, found):
+            raise Failed(_not_converging(found, run.tol), found.path, "chattering")
         if exact and parts.max() == 1 and structure.switches and not structure.chattering:
             sharp = solver.sharpen(found, structure)
             if sharp is None:
@@ -150,21 +163,57 @@ def converge(solver: Solver, found: Residuals) -> Solution:
     raise Failed(_not_converging(found, run.tol), found.path)
 
 
+def refined(solver: Solver, found: Residuals) -> Residuals:
+    """The exact optimum after one round of refinement, or on the same grid if that is fixed."""
+    parts = _parts(found, Structure(found), 10 * solver.run.tol, None, exact=False)
+    return _refined(solver, found, parts if solver.run.intervals is None else parts**0, [])
+
+
 def _refined(solver: Solver, found: Residuals, parts: Array, earlier: list[Residuals]) -> Residuals:
     run, system = solver.run, solver.system
     limit = min(solver.most_intervals, most_intervals(system.n, system.m))
     if parts.sum() > limit:
         if 1.5 * found.path.count > limit:
-            raise Failed(_not_converging(found, run.tol), found.path)
+            raise Failed(_not_converging(found, run.tol), found.path, "unresolved")
         parts = 1 + ((parts - 1) * (limit - len(parts)) // (parts.sum() - len(parts)))
     run.say(f"{solver.name}: {parts.sum()} intervals, error so far {found.error:.1e}")
     curves = found.curves
-    if found.leap.sum() > max(
-        run.tol * found.sizes.objective, 0.5 * found.gap.sum() * found.sizes.objective
-    ):
-        curves = Curves(system, solver.survey, replace(found.path, u=found.better_controls))
+    if found.leap.sum() > 1e-4 * run.tol * found.sizes.objective:
+        curves = Curves(system, solver.survey, _after_leaps(found))
     earlier.append(found)
     return assess(solver, solver.improve(curves.on(split(found.path.s, parts))))
+
+
+def _after_leaps(found: Residuals) -> Trajectory:
+    """Move controls to a lower valley of H, in as many intervals as lowers the objective."""
+    system, path = found.system, found.path
+
+    def tried(u: Array) -> tuple[float, Array]:
+        x, cost = integrate(system, path.s, u, rtol=1e-8)
+        payoff, excess = system.at_end(x[-1], u[-1, 1])
+        return cost[-1] + payoff + path.end_prices @ excess, x
+
+    present, _ = tried(path.u)
+    chosen = np.argsort(-found.leap / path.h)[: np.count_nonzero(found.leap)]
+    while chosen.size:
+        u = path.u.copy()
+        u[chosen] = found.better_controls[chosen]
+        objective, x = tried(u)
+        if objective < present:
+            return replace(path, x=x, u=u)
+        chosen = chosen[: len(chosen) // 2]
+    return path
+
+
+def _endless_chattering(earlier: list[Residuals], found: Residuals) -> bool:
+    """Whether a control that is not linear jumps ever more often as the mesh is refined."""
+
+    def jumps(state: Residuals) -> int:
+        u = state.path.u.mean(axis=1)[:, ~state.survey.linear] / state.sizes.u[~state.survey.linear]
+        return int((np.abs(np.diff(u, axis=0)) > 0.3).sum())
+
+    counts = [jumps(state) for state in (*earlier[-2:], found)]
+    return found.leap.any() and len(counts) == 3 and counts[2] > max(8, 1.5 * counts[0])
 
 
 def _settled(earlier: list[Residuals], found: Residuals, tol: float) -> float | None:
@@ -180,15 +229,19 @@ def _settled(earlier: list[Residuals], found: Residuals, tol: float) -> float | 
     return change if change < 0.5 * tol else None
 
 
-def _parts(found: Residuals, structure: Structure, tol: float, settled: float | None) -> Array:
+def _parts(
+    found: Residuals, structure: Structure, tol: float, settled: float | None, exact: bool = True
+) -> Array:
     """Into how many parts to split each interval; all ones when every measure is met."""
     h = found.path.h
     # A narrow stretch of wrong control is harmless, and cannot be avoided at a near-jump.
-    control = np.minimum(found.control, found.control * h / np.sqrt(tol))
+    control = np.minimum(found.control, found.control * h / np.sqrt(tol)) * exact
+    # A rough solution has no slopes, so its controls say little about the mesh that they need.
+    judged = settled is None and (exact or not found.survey.sloped.any())
     wanted = np.max(
         dbg := [
             parts_for_total(found.integration, 0.5 * tol, 4),
-            parts_for_total(found.gap, np.inf if settled is not None else 0.5 * tol, 2.5),
+            parts_for_total(found.gap, 0.5 * tol if judged else np.inf, 2.5),
             parts_for_total(found.state, _STATE * tol, 4),
             parts_for_total(found.adjoint, max(_ADJOINT * tol, 1e-5), 3),
             parts_for_each(control, max(np.sqrt(tol), 1e-4), 1.5),
@@ -267,7 +320,7 @@ def _not_converging(found: Residuals, tol: float) -> str:
         f"refining the grid to {path.count} intervals did not reach tol = {tol:g}: the estimated "
         f"error is {found.error:.1e}, most of it near t = {system.time(path.s[worst], path.u):.6g}"
     )
-    if found.leap.sum() > 0.5 * found.gap.sum() * found.sizes.objective > 0:
+    if found.leap.sum() > 0.1 * found.gap.sum() * found.sizes.objective > 0:
         return (
             f"{message}. The Hamiltonian is not convex in the control, and the optimum may be "
             "chattering between two values. Make the cost convex in the control"

@@ -26,34 +26,43 @@ class Sizes(NamedTuple):
 
 def sizes_of(system: System, survey: Survey, path: Trajectory, rough: bool = False) -> Sizes:
     """A `rough` guess may sit at zero in a control or the objective, which is no guide to size."""
-    peaks = np.abs(path.x).max(axis=0)
-    x = np.where(peaks > 1e-6 * survey.state_sizes, peaks, 1e-6 * survey.state_sizes)
-    x = np.where(np.abs(system.x0) > 0, peaks, np.maximum(x, _quiet_floor(system, survey, peaks)))
+    x = np.abs(path.x).max(axis=0)
+    for i, state in enumerate(system.trace.states.values()):
+        x[i] = max(x[i], abs(state.final or 0))
+    # A state that starts at zero and never stirs is sized by what it could have become.
+    quiet = (system.x0 == 0) & (x <= (1e-2 if rough else 1e-6) * survey.state_sizes)
+    x = np.where(quiet, (1e-2 if rough else 1e-4) * survey.state_sizes, x)
     used = np.abs(path.u).max(axis=(0, 1))
     u = np.minimum(system.upper - system.lower, np.maximum(2 * used, 1e-2 * survey.control_sizes))
     u = np.maximum(u, survey.control_sizes) if rough else u
     both = np.concatenate([x, u])
 
-    def reach(jacobian: Array) -> Array:
-        size = np.nan_to_num(np.abs(jacobian), posinf=0) @ both
+    def reach(jacobian: Array, distance: Array) -> Array:
+        size = np.fmax(np.nan_to_num(np.abs(jacobian), posinf=0) @ both, distance)
         return np.where(size > 0, size, 1.0)
 
     constraints = np.ones(0)
     if system.ng:
         along = slopes(system, "path", ends(path.x), path.u, path.times(ENDS))
-        constraints = reach(np.abs(along).mean(axis=(0, 1)))
-    final = reach(slopes(system, "end", path.x[-1], path.u[-1, 1], 1.0)[1:])
-    payoff, _ = system.at_end(path.x[-1], path.u[-1, 1])
+        (g,) = system.evaluate(system.path, ends(path.x), path.u, path.times(ENDS))
+        constraints = reach(np.abs(along).mean(axis=(0, 1)), np.abs(g).min(axis=(0, 1)))
+    payoff, excess = system.at_end(path.x[-1], path.u[-1, 1])
+    final = reach(slopes(system, "end", path.x[-1], path.u[-1, 1], 1.0)[1:], np.abs(excess))
     # An objective that is small only because large terms cancel is judged against those terms.
     gross = np.abs(path.costs).sum() + abs(payoff)
     objective = max(abs(path.costs.sum() + payoff), 1e-3 * gross, survey.objective_floor)
+    if objective < 1e-3 * survey.largest_objective:
+        cancelled = _cost_terms(system, path)
+        objective = max(objective, 1e-2 * cancelled * (objective < 1e-4 * cancelled))
     objective = max(objective, 1e-2 * survey.typical_objective * rough)
     return Sizes(x, u, constraints, final, float(objective))
 
 
-def _quiet_floor(system: System, survey: Survey, peaks: Array) -> Array:
-    """A state that starts at zero and never stirs is sized by what it could have become."""
-    return np.where(peaks > 1e-6 * survey.state_sizes, 0.0, 1e-3 * survey.state_sizes)
+def _cost_terms(system: System, path: Trajectory) -> float:
+    """The size of the running cost's terms before they cancel."""
+    x, u = path.x[1:], path.u[:, 1]
+    gradient = slopes(system, "rhs", x, u, path.times(ENDS)[:, 1])[:, -1]
+    return float(path.h @ np.nansum(np.abs(gradient * np.hstack([x, u])), axis=1))
 
 
 class Curves:
@@ -79,6 +88,14 @@ class Curves:
         self.at_ends = terms(system, self.x, path.u, times, self.costate, self.density)
         self._state = self.x, h * self.at_ends.f
         self._costate = self.costate, -h * self.at_ends.dx
+        # (I - hJ/4)⁻¹ keeps an interval's slow modes and removes those that decay within it.
+        self.slow: Array | None = None
+        if survey.stiff:
+            middle = self.x.mean(axis=1), path.u.mean(axis=1), times.mean(axis=1)
+            jacobian = np.nan_to_num(slopes(system, "rhs", *middle)[:, :-1, : system.n])
+            self.slow = np.linalg.inv(np.eye(system.n) - h * jacobian / 4)
+            self._state = _calmed(*self._state, self.slow.swapaxes(1, 2))
+            self._costate = _calmed(*self._costate, self.slow)
 
     def sample(self, k: Array, r: Array) -> tuple[Array, Array, Array, Array]:
         """x, u, λ and μ a fraction `r` of the way through intervals `k`."""
@@ -120,8 +137,16 @@ class Curves:
 
 def least_curvature(curves: Curves, sizes: Sizes) -> float:
     """The share of the objective that pins down the most weakly determined nonlinear control."""
-    typical = np.median(curves.at_ends.duu, axis=(0, 1)) * sizes.u**2 / sizes.objective
+    typical = np.median(curves.at_ends.duu[:, 0], axis=0) * sizes.u**2 / sizes.objective
     return float(typical[typical > 0].min(initial=1.0))
+
+
+def _calmed(values: Array, rises: Array, slow: Array) -> tuple[Array, Array]:
+    """A fast mode turns a tiny error into a huge rate, so it is interpolated linearly."""
+    fast = rises - np.diff(values, axis=1)
+    for _ in range(3):
+        fast = fast - fast @ slow
+    return values, rises - fast
 
 
 def _ends_of(pair: tuple[Array, Array], k: Array) -> tuple[Array, Array, Array, Array]:

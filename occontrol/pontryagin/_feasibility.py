@@ -39,6 +39,12 @@ def worst_violation(system: System, survey: Survey, path: Trajectory) -> Violati
     return max(found)
 
 
+def runs_away(system: System, survey: Survey, path: Trajectory) -> bool:
+    """Whether a simulated trajectory meets the constraints with an absurdly good objective."""
+    absurd = path.objective(system) < -1e10 * survey.largest_objective
+    return bool(absurd and worst_violation(system, survey, path).relative < 1e-6)
+
+
 def check_initial_state(system: System) -> None:
     """No control can mend a state constraint that is broken at the start."""
     controls = np.clip(0.0, system.lower, system.upper)

@@ -69,23 +69,24 @@ class Residuals:
 
     def _costate_sizes(self) -> Array:
         peaks = np.abs(self.curves.costate).max(axis=(0, 1))
-        return np.maximum(peaks, 1e-4 * self.sizes.objective / self.sizes.x)
+        return np.maximum(peaks, 1e-3 * self.sizes.objective / self.sizes.x)
 
     def _defects(self, miss: Array) -> tuple[Array, Array]:
-        n, costate = self.system.n, self.curves.costate
+        costate, slow = self.curves.costate, self.curves.slow
         state = self._integral(miss)
         adjoint = self._integral(-self.inside.dx) - (costate[:, 1] - costate[:, 0])
-        if self.survey.stiff:
-            # A defect in a fast mode decays within the interval, and does not add up.
-            middle = self._x[:, 1], self._u[:, 1], self._times[:, 1]
-            jacobian = np.nan_to_num(slopes(self.system, "rhs", *middle)[:, :n, :n])
-            damping = np.eye(n) - 0.25 * self.path.h[:, None, None] * jacobian
-            state = np.linalg.solve(damping, state[..., None])[..., 0]
-            adjoint = np.linalg.solve(damping.swapaxes(1, 2), adjoint[..., None])[..., 0]
+        if slow is not None:
+            state = self._lasting(state, slow.swapaxes(1, 2))
+            adjoint = self._lasting(adjoint, slow)
         return (
             (np.abs(state) / self.sizes.x).max(axis=1),
             (np.abs(adjoint) / self._costate_sizes()).max(axis=1),
         )
+
+    def _lasting(self, defects: Array, slow: Array) -> Array:
+        """A defect in a fast mode does not add up: it counts only for its interval's length."""
+        local = defects[:, None] @ slow
+        return np.abs(local @ slow @ slow)[:, 0] + self.path.h[:, None] * np.abs(local[:, 0])
 
     def _constraints(self) -> tuple[Array, Array]:
         """The worst violation, between the nodes too, and what inexact contact costs."""
@@ -131,12 +132,23 @@ class Residuals:
         system, path = self.system, self.path
         better, gain = path.u.copy(), np.zeros(path.count)
         convex = self.survey.quadratic & (self.inside.duu >= 0).all(axis=(0, 1))
-        point = self._x[:, 1], self._u[:, 1], self._times[:, 1], self._costate[:, 1]
-        for j in np.flatnonzero(~convex & ~system.held):
-            best, fall = best_on_a_grid(system, j, *point, self.sizes.u[j])
-            far = (np.abs(best - self._u[:, 1, j]) > 0.1 * self.sizes.u[j]) & (fall > 0)
-            better[far, :, j] = best[far, None]
-            gain += np.where(far, fall, 0) * path.h
+        searched = np.flatnonzero(~convex & ~system.held)
+        if not searched.size:
+            return better, gain
+        fractions = np.array([0.0, 0.5, 1.0])
+        x, u, costate, _ = self.curves.sample(np.arange(path.count)[:, None], fractions[None])
+        flat = [a.reshape(3 * path.count, -1) for a in (x, u, costate)]
+        for j in searched:
+            found = best_on_a_grid(
+                system, j, flat[0], flat[1], path.times(fractions).ravel(), flat[2], self.sizes.u[j]
+            )
+            best, fall = (a.reshape(-1, 3) for a in found)
+            distance = np.abs(best - u[..., j]) / self.sizes.u[j]
+            # Rounding must not pass for a gain where H hardly depends on the control.
+            far = (distance > 0.1) & (fall > 1e-10 * self.sizes.objective)
+            better[far[:, 1], :, j] = best[far[:, 1], 1:2]
+            gain += np.where(far, fall, 0).mean(axis=1) * path.h
+            self.control = np.maximum(self.control, (distance * far).max(axis=1))
         return better, gain
 
     def _end_gradient(self) -> Array:

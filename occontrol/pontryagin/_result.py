@@ -61,6 +61,15 @@ def replay(found: Residuals, shown: Trajectory) -> Replay:
     return Replay(float(objective), *np.nan_to_num(misses, nan=np.inf, posinf=np.inf).tolist())
 
 
+def replayed(system: System, s: Array, u: Array, prices: Solution) -> tuple[Array, float]:
+    """The states under these controls, and the objective with terminal constraints priced."""
+    x, cost = integrate(system, s, ends(u))
+    payoff, excess = system.at_end(x[-1], u[-1])
+    objective = cost[-1] + payoff
+    objective += excess @ [prices.multipliers[c.name] for c in system.trace.terminal]
+    return x, float(system.sign * objective)
+
+
 def growth(found: Residuals) -> float:
     """The logarithm of how much the state equation can amplify an error."""
     system, path = found.system, found.path
@@ -90,6 +99,9 @@ def solution_of(
     for row in np.flatnonzero(~system.mixed):
         density[:, row] = np.interp(s, path.s[1:], found.curves.masses[:, row] / widths)
     fields = curves(system, s, x, u)
+    if found.survey.stiff:
+        rates = found.curves.state_rate(k, r).T / duration
+        fields["rates"] = dict(zip(system.state_names, rates, strict=False))
     fields["warnings"] += _structure_warnings(system, structure, path)
     path_names = [constraint.name for constraint in system.trace.path]
     end_names = [constraint.name for constraint in system.trace.terminal]

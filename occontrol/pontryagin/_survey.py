@@ -9,13 +9,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..model._calls import Array
-from ..model._declarations import Free
 from ..model._diagnose import blow_up, check_start
 from ..model._integrate import integrate
 from ..model._system import MARGIN, System
 from ._hamiltonian import slopes, terms
 from ._mesh import graded, uniform
 from ._run import Run
+from ._starts import best_pulse, control_levels, random_start, stated_sizes
 
 _FEWEST_INTERVALS = 40
 # Beyond this many steps for stability alone, an implicit scheme is the cheaper one.
@@ -30,18 +30,19 @@ class Survey:
     state_sizes: Array
     control_sizes: Array
     typical_objective: float
+    largest_objective: float
     objective_floor: float  # the least size that relative errors in the objective refer to
     linear: Array  # controls in which H is linear
     quadratic: Array  # controls in which H is at most quadratic
+    angles: Array  # unbounded controls with period 2π
     sloped: Array  # controls that vary within an interval
     imposed: Array  # (2, ng): the ends of an interval at which each path constraint is imposed
     nonnegative: Array  # states that the equations keep non-negative
     rates: Array  # (2, probe times): steps per unit time for an explicit and an implicit scheme
+    stiff: bool  # whether to use an implicit scheme
+    samples: tuple[Array, Array, Array]  # x, u and s along the simulations
+    runaway: bool  # whether every simulation grew beyond all proportion
     trouble: str  # why no constant control could be simulated, if none could
-
-    @property
-    def stiff(self) -> bool:
-        return _steps(self.rates[0]) > _STIFF_INTERVALS
 
     def sloped_in(self, system: System, exact: bool) -> Array:
         """Rough solves go without slopes, which on a coarse mesh only exploit its errors."""
@@ -55,7 +56,7 @@ class Survey:
 
 def survey(system: System, run: Run) -> Survey:
     rng = np.random.default_rng(run.seed)
-    sizes, low, middle, high = _control_levels(system)
+    sizes, low, middle, high = control_levels(system)
     levels = np.array([middle, low, high])
     check_start(system, np.vstack([levels, middle + 0.3 * (high - middle)]))
     guesses = [system.trace.controls[name].guess for name in system.control_names]
@@ -71,6 +72,11 @@ def survey(system: System, run: Run) -> Survey:
 
     trials = [simulated(u) for u in constants]
     usable = [trial for trial in trials if np.isfinite(trial[2])]
+    for share in (0.1, 0.9, 0.01, 0.99, 1e-4) if len(usable) < 2 else ():
+        trial = simulated(low + share * (high - low))
+        if np.isfinite(trial[2]) and len(usable) < 2:
+            usable.append(trial)
+            constants.insert(0, trial[0])
     trouble = ""
     if not usable:
         u, x, _ = trials[0]
@@ -78,10 +84,14 @@ def survey(system: System, run: Run) -> Survey:
         trouble = "terminal_cost is not finite" if finite else ""
         trouble = trouble or blow_up(system, _PROBE_TIMES, x, _constant(u))
         usable = [(u, np.tile(system.x0, (len(x), 1)), 0.0) for u in constants]
-    # A start that runs away says nothing about the size of the optimum.
     peaks = np.array([np.abs(x).max(axis=0) for _, x, _ in usable])
-    state_sizes = np.maximum(_least_positive(peaks), np.median(peaks, axis=0) * 1e-3)
-    state_sizes = np.where(state_sizes > 0, state_sizes, _stated_sizes(system))
+    state_sizes = peaks.max(axis=0)
+    # A start that runs away says nothing about the size of the optimum.
+    proportion = 1e3 * stated_sizes(system).max()
+    runaway = bool(peaks.max(axis=1).min() > 1e3 * proportion)
+    state_sizes = np.where(
+        state_sizes > 0, np.minimum(state_sizes, proportion), stated_sizes(system)
+    )
     objectives = np.abs([objective for *_, objective in usable])
     _, first_costs = system.evaluate(system.rhs, system.x0, levels, MARGIN)
     at_start = np.nanmax(np.abs(first_costs)) + np.nan_to_num(
@@ -93,26 +103,34 @@ def survey(system: System, run: Run) -> Survey:
     linear, quadratic = _control_kinds(system, states, state_sizes, low, high)
     sloped, imposed = _layout(system, linear)
     starts = [u[None] for u in constants]
-    starts += [_random_start(system, rng, low, high) for _ in range(run.starts)]
+    rates = _rates(system, usable)
+    stiff = _steps(rates[0]) > _STIFF_INTERVALS
+    if system.m and not (system.ng or system.nh or system.free_time or stiff):
+        starts += best_pulse(system, graded(_RATE_TIMES, rates[0], system.breakpoints), low, high)
+    starts += [random_start(system, rng, low, high) for _ in range(run.starts)]
     return Survey(
         starts=starts,
         state_sizes=state_sizes,
         control_sizes=sizes,
-        typical_objective=float(_least_positive(objectives)) or least,
+        typical_objective=least if runaway else float(_least_positive(objectives)) or least,
+        largest_objective=float(max(objectives.max(), least)),
         objective_floor=1e-6 * least,
         linear=linear,
         quadratic=quadratic,
+        angles=_angles(system, states, middle),
         sloped=sloped,
         imposed=imposed,
         nonnegative=_nonnegative(system, state_sizes, low, high),
-        rates=_rates(system, usable),
+        rates=rates,
+        stiff=stiff,
+        samples=(
+            states,
+            np.repeat([u for u, *_ in usable], len(_PROBE_TIMES), axis=0),
+            np.tile(_PROBE_TIMES, len(usable)),
+        ),
+        runaway=runaway,
         trouble=trouble,
     )
-
-
-def on_mesh(start: Array, s: Array) -> Array:
-    """A start's controls on each interval of a mesh."""
-    return start[((s[:-1] + s[1:]) / 2 * len(start)).astype(int)]
 
 
 def _constant(u: Array) -> Array:
@@ -122,70 +140,6 @@ def _constant(u: Array) -> Array:
 def _least_positive(values: Array) -> Array:
     least = np.where(values > 0, values, np.inf).min(axis=0)
     return np.where(np.isfinite(least), least, 0.0)
-
-
-def _stated_sizes(system: System) -> Array:
-    """Each state's size from its declaration, or else 1."""
-    sizes = np.ones(system.n)
-    for i, state in enumerate(system.trace.states.values()):
-        stated = [abs(v) for v in (state.initial, state.final, state.lower, state.upper) if v]
-        sizes[i] = max(stated, default=1.0)
-    return sizes
-
-
-def _control_levels(system: System) -> tuple[Array, Array, Array, Array]:
-    """Each control's size, and low, middle and high values to start from."""
-    lower, upper = system.lower, system.upper
-    offs = [system.trace.controls[name].off for name in system.control_names]
-    base = np.clip(offs + [0.0] * system.free_time, lower, upper)
-    sizes = upper - lower
-    if isinstance(horizon := system.problem.horizon, Free):
-        base[-1] = sizes[-1] = _first_duration(horizon, system)
-    for j in range(len(system.control_names)):
-        felt, costly = _felt_changes(system, base, j)
-        if not np.isfinite(sizes[j]):
-            sizes[j] = min(felt, costly) if np.isfinite(min(felt, costly)) else 1.0
-        elif sizes[j] > 1e3 * felt:  # bounds that only stand for "large"
-            sizes[j] = 30 * felt
-    low, high = np.maximum(lower, base - sizes), np.minimum(upper, base + sizes)
-    if system.free_time:
-        low[-1] = high[-1] = base[-1]
-    return sizes, low, (low + high) / 2, high
-
-
-def _first_duration(horizon: Free, system: System) -> float:
-    shortest, longest = system.lower[-1], system.upper[-1]
-    if horizon.guess is not None:
-        return horizon.guess - system.t0
-    if not np.isfinite(longest):
-        return float(max(3 * shortest, 1.0 if shortest <= 1e-9 else 0.0))
-    return float(np.sqrt(max(shortest, longest / 30) * longest))
-
-
-def _felt_changes(system: System, base: Array, j: int) -> tuple[float, float]:
-    """How far control j must move to matter to every state it drives, and to the cost."""
-    moves = np.geomspace(1e-12, 1e12, 49)
-    trials = np.tile(base, (len(moves) + 1, 1))
-    trials[1:, j] += moves if base[j] < system.upper[j] else -moves
-    with np.errstate(all="ignore"):
-        rates = np.concatenate(system.evaluate(system.rhs, system.x0, trials, 0.5), axis=1)
-        stated = np.where(rates[0, :-1] == 0, _stated_sizes(system), np.abs(system.x0))
-        reference = np.maximum(np.abs(rates[0]), np.append(stated, 0))
-        felt = (np.abs(rates[1:] - rates[0]) >= reference) & (reference > 0)
-    needed = np.where(felt.any(axis=0), moves[felt.argmax(axis=0)], np.inf)
-    driven = needed[:-1][np.isfinite(needed[:-1])]
-    return (driven.max() if driven.size else np.inf), needed[-1]
-
-
-def _random_start(system: System, rng: np.random.Generator, low: Array, high: Array) -> Array:
-    """A few random switches between random levels, which lean toward the bounds."""
-    pieces, switches = 32, rng.integers(1, 6)
-    arc = np.searchsorted(np.sort(rng.random(switches)), (np.arange(pieces) + 0.5) / pieces)
-    start = low + (high - low) * rng.beta(0.3, 0.3, (switches + 1, system.m))[arc]
-    if system.free_time:
-        duration = low[-1] * 3 ** rng.uniform(-1, 1)
-        start[:, -1] = np.clip(duration, system.lower[-1], system.upper[-1])
-    return start
 
 
 def _control_kinds(
@@ -207,6 +161,19 @@ def _control_kinds(
 
     linear = unchanged(sampled.du) & ~(np.abs(sampled.duu) > 0).any(axis=(0, 1))
     return linear, linear | (unchanged(sampled.duu) & (sampled.duu != 0).any(axis=(0, 1)))
+
+
+def _angles(system: System, states: Array, u: Array) -> Array:
+    loose = np.isinf(system.lower) & np.isinf(system.upper)
+    if not loose.any():
+        return loose
+    turned = u + 0.7 + np.array([0, np.pi, 2 * np.pi])[:, None, None] * np.eye(system.m)
+    point = states[:, None, None], turned, 0.5
+    values = [*system.evaluate(system.rhs, *point), *system.evaluate(system.path, *point)]
+    rows = np.concatenate(values, axis=-1)
+    same = np.isclose(rows, rows[:, :1], atol=0)
+    half, whole = same.all(axis=(0, 3))[1:]
+    return loose & whole & ~half
 
 
 def _layout(system: System, linear: Array) -> tuple[Array, Array]:
@@ -258,9 +225,10 @@ def _rates(system: System, trials: list[tuple[Array, Array, float]]) -> Array:
         for rate, distance in ((2 * fastest[0], times), (2 * fastest[-1], 1 - times)):
             if rate > 10 * max(_FEWEST_INTERVALS, np.median(need[1])):
                 need = np.maximum(need, 1 / (1 / rate + 0.4 * distance))
+            need[1] = np.maximum(need[1], 1 / (1 / fastest.max() + 0.4 * distance))
         needs.append(np.maximum(need, _FEWEST_INTERVALS))
     steps = np.array([_steps(need[0]) for need in needs])
-    affordable = steps <= max(_STIFF_INTERVALS, 4 * steps.min())
+    affordable = steps <= max(_STIFF_INTERVALS, 4 * np.median(steps))
     return np.array(needs)[affordable].max(axis=0)
 
 

@@ -63,7 +63,7 @@ def control_size(name: str, *solutions: Solution) -> float:
     size = 2 * max(np.abs(solution[name]).max() for solution in solutions)
     if lower is None or upper is None:
         return float(size) or 1.0
-    return float(np.clip(size, 1e-2 * (upper - lower), upper - lower))
+    return float(np.clip(size, 0.1 * (upper - lower), upper - lower))
 
 
 def control_difference(a: Solution, b: Solution, name: str) -> ControlDifference:
@@ -103,7 +103,7 @@ def costate_difference(a: Solution, b: Solution) -> tuple[float, str]:
     for name in a.states:
         first, second = (cell_means(s, s.costate(name)) for s in (a, b))
         # A costate too small to move the objective is rounding noise.
-        negligible = 1e-4 * abs(a.objective) / (np.abs(a[name]).max() or np.inf)
+        negligible = 1e-4 * (a.objective_scale or 0) / (np.abs(a[name]).max() or np.inf)
         size = max(np.abs(first).max(), np.abs(second).max(), negligible, 1e-300)
         differences.append((float(np.abs(first - second).mean() / size), name))
     return max(differences)

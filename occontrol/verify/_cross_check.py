@@ -16,9 +16,11 @@ from ..model._simulate import simulate
 from ..model._solution import Solution
 from ..model._system import System
 from ..pontryagin._residuals import VIOLATION
+from ..pontryagin._result import replayed
 from ..pontryagin._run import Run
 from ._compare import SWITCH_SHIFT, ControlDifference, control_difference, costate_difference
-from ._recheck import faults, in_solver_form, replayed, require_match
+from ..model._table import in_solver_form
+from ._recheck import faults, require_match
 
 _OPTIONS = "tol intervals starts seed time_limit verbose progress direct indirect"
 
@@ -160,7 +162,7 @@ def _judged(
             f"The results differ where the objective is flat: {'; '.join(profiles)}. Their "
             "average is as good as either, so the problem does not determine the control there."
         )
-    if costates > allowed:
+    if costates > allowed and not flat:
         difference = f"the costates of {whose} differ by {costates:.1%} of their peak"
         if _may_be_degenerate(system, a) and not profiles:
             notes.append(

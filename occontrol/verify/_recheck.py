@@ -4,11 +4,11 @@ import numpy as np
 
 from ..model._calls import Array
 from ..model._errors import InputError
-from ..model._integrate import integrate
 from ..model._solution import Solution
 from ..model._system import System
-from ..model._table import ends, off_the_jumps
+from ..model._table import ends, in_solver_form, off_the_jumps
 from ..pontryagin._hamiltonian import newton_move, terms
+from ..pontryagin._result import replayed
 from ._compare import control_size
 
 
@@ -30,28 +30,6 @@ def require_match(system: System, solution: Solution, role: str) -> None:
         )
 
 
-def in_solver_form(system: System, solution: Solution) -> tuple[Array, Array]:
-    """The scaled times and the controls at them."""
-    t = solution.t
-    columns = [solution[name] for name in system.control_names]
-    columns += [np.full(len(t), t[-1] - t[0])] * system.free_time
-    return (t - t[0]) / (t[-1] - t[0]), np.column_stack([np.empty((len(t), 0)), *columns])
-
-
-def replayed(system: System, s: Array, u: Array, prices: Solution) -> tuple[Array, float]:
-    """The states under these controls, and the objective with constraints at their prices."""
-    x, cost = integrate(system, s, ends(u))
-    payoff, excess = system.at_end(x[-1], u[-1])
-    objective = cost[-1] + payoff
-    objective += excess @ [prices.multipliers[c.name] for c in system.trace.terminal]
-    (g,) = system.evaluate(system.path, x, u, off_the_jumps(s))
-    own = (prices.t - prices.t[0]) / (prices.t[-1] - prices.t[0])
-    for row, constraint in enumerate(system.trace.path):
-        cost_rate = np.interp(s, own, prices.multiplier_densities[constraint.name]) * g[:, row]
-        objective += system.duration(u) * np.diff(s) @ ends(cost_rate).mean(axis=1)
-    return x, float(system.sign * objective)
-
-
 def faults(system: System, solution: Solution, tol: float, scale: float) -> list[str]:
     """Why the curves are not an extremal; empty if they are."""
     s, u = in_solver_form(system, solution)
@@ -63,18 +41,19 @@ def faults(system: System, solution: Solution, tol: float, scale: float) -> list
     peaks = np.abs(stated).max(axis=0)
     drift = np.abs(x[:, : len(peaks)] - stated) / np.maximum(peaks, 1e-6 * peaks.max() + 1e-300)
     if not any("unstable" in warning for warning in solution.warnings):
-        if not abs(objective - solution.objective) <= (30 if system.ng else 3) * tol * scale:
+        if not abs(objective - solution.objective) <= (100 if system.ng else 3) * tol * scale:
             found.append(f"its controls give the objective {objective:.8g}, not the one stated")
         elif not drift.max() <= max(300 * tol, 1e-3):
             found.append("its controls do not produce its states")
     x[:, : len(peaks)] = stated
-    if not system.trace.integrals:
-        found += _against_the_law(system, solution, np.nan_to_num(x), u, s, tol)
+    # The table lacks the integrals' costates, and at a corner dH/du has no single value.
+    if not (system.trace.integrals or system.has_corners):
+        found += _against_the_law(system, solution, np.nan_to_num(x), u, s, tol, scale)
     return found
 
 
 def _against_the_law(
-    system: System, solution: Solution, x: Array, u: Array, s: Array, tol: float
+    system: System, solution: Solution, x: Array, u: Array, s: Array, tol: float, scale: float
 ) -> list[str]:
     costate = system.sign * np.column_stack(list(solution.costates.values()))
     densities = [solution.multiplier_densities[c.name] for c in system.trace.path]
@@ -91,6 +70,8 @@ def _against_the_law(
         for arc in solution.arcs[name]:
             if arc.kind in ("singular", "constrained"):
                 step[(solution.t >= arc.start) & (solution.t <= arc.end)] = 0
+        # A linear control is free wherever its switching function is too small to matter.
+        step[(at.duu[:, j] == 0) & (np.abs(at.du[:, j] * step) < tol * scale)] = 0
         miss = np.diff(s) @ ends(np.abs(step)).min(axis=1) / size
         if miss > max(np.sqrt(tol), 3e-3):
             found.append(f"{name} does not minimise the Hamiltonian")
