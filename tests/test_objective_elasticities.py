@@ -163,8 +163,3 @@ def test_other_mistakes(regulator):
         oc.elasticities(Regulator(), solution=regulator)
     with pytest.raises(oc.SolveError, match="is 0"):
         oc.elasticities(Regulator(x=0), "objective")
-
-
-def test_a_branch_on_a_state_is_pointed_out():
-    problem = variant(dynamics=lambda self, v: {"x": np.where(v.x < v.unused, v.u, 0)})
-    assert "branch on x" in oc.elasticities(problem, "objective").warnings[0]

@@ -129,8 +129,9 @@ def test_a_warm_start_does_not_settle_on_a_saddle():
         def terminal_cost(self, v):
             return v.x**4 - v.tilt * v.x**2 + 1e-3 * v.x
 
-    seed = solve_cold(System(Pitchfork(tilt=-1)), "direct", Recorded())
-    found = solve_warm(System(Pitchfork(tilt=1.1)), Seed("direct", seed.path), Recorded())
+    with (run := Recorded()).watching():
+        seed = solve_cold(System(Pitchfork(tilt=-1)), "direct", run)
+        found = solve_warm(System(Pitchfork(tilt=1.1)), Seed("direct", seed.path), run)
     assert found.solution.objective == pytest.approx(-0.25, abs=1e-3)
 
 

@@ -61,14 +61,14 @@ def _slopes_of_r0(problem: Problem, solution: Solution | None) -> Slopes:
 
 def _slopes_of_objective(problem: Problem, solution: Solution | None) -> Slopes:
     solution = solve(problem) if solution is None else solution
-    derivatives, warnings = objective_derivatives(problem, solution)
+    derivatives = objective_derivatives(problem, solution)
     # An objective that is 0 to within the solver's error would give elasticities of pure noise.
     value, noise = solution.objective, 1e-5 * (solution.objective_scale or 0)
     return Slopes(
         "the optimal objective",
         value if abs(value) > noise else 0.0,
         derivatives,
-        [*solution.warnings, *warnings],
+        solution.warnings,
     )
 
 

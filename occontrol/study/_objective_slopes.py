@@ -17,14 +17,12 @@ from ..model._solution import Solution, hermite
 from ..model._system import System
 from ..model._table import off_the_jumps
 from ..pontryagin._hamiltonian import terms
-from ._baseline import column, symbols_in
+from ._baseline import column
 from ._totals import integrated, quadrature
 
 
-def objective_derivatives(
-    problem: Problem, solution: Solution
-) -> tuple[dict[str, float], list[str]]:
-    """dJ/dp for each parameter and each initial value, and what to know about them."""
+def objective_derivatives(problem: Problem, solution: Solution) -> dict[str, float]:
+    """dJ/dp for each parameter and each initial value."""
     if not isinstance(solution, Solution) or not solution.costates:
         raise InputError(
             "solution must come from solve, since the elasticities are read from its costates."
@@ -50,7 +48,7 @@ def objective_derivatives(
         derivatives[name] += _from_moving_jumps(along, name)
     derivatives = {name: system.sign * value for name, value in derivatives.items()}
     derivatives.update({name: float(solution.costates[name][0]) for name in system.state_names})
-    return derivatives, _thresholds(system)
+    return derivatives
 
 
 class _Along:
@@ -132,25 +130,10 @@ def _from_moving_jumps(along: _Along, name: str) -> float:
     return float((before - after) @ (later.jumps - earlier.jumps) / (2 * step))
 
 
-def _thresholds(system: System) -> list[str]:
-    """Derivatives cannot see a jump in the equations where a state crosses a threshold."""
-    trace = system.trace
-    equations = ca.vertcat(trace.dynamics, trace.running_cost)
-    graph = ca.Function("graph", ca.symvar(equations), [equations])
-    steps = (ca.OP_LT, ca.OP_LE, ca.OP_SIGN, ca.OP_FLOOR, ca.OP_CEIL)
-    nodes = graph.instructions_sx()
-    tests = [nodes[i] for i in range(graph.n_instructions()) if graph.instruction_id(i) in steps]
-    names = sorted(symbols_in(column(tests)) & set(trace.states))
-    warning = (
-        f"The equations branch on {', '.join(names)}. If they jump there, the elasticities miss "
-        "the effect of the jump moving; confirm them with scan."
-    )
-    return [warning] if names else []
-
-
 def _require_same_setting(system: System, solution: Solution) -> None:
     trace, horizon, t = system.trace, system.problem.horizon, solution.t
-    bounds = {name: (v.lower, v.upper) for name, v in {**trace.states, **trace.controls}.items()}
+    variables: dict[str, Any] = {**trace.states, **trace.controls}
+    bounds = {name: (item.lower, item.upper) for name, item in variables.items()}
     constraints = {constraint.name for constraint in (*trace.path, *trace.terminal)}
     pairs: dict[str, tuple[Any, Any]] = {
         "its variables or their bounds": (bounds, solution.bounds),

@@ -15,6 +15,7 @@ from ..model._solution import Solution
 from ..model._system import System
 from ..pontryagin._adapt import assess, converge
 from ..pontryagin._arcs import Structure
+from ..pontryagin._corners import state_jump
 from ..pontryagin._curves import Curves
 from ..pontryagin._feasibility import check_initial_state
 from ..pontryagin._mesh import NARROWEST
@@ -78,18 +79,20 @@ def solve_cold(system: System, method: str, run: Recorded) -> Optimum:
 def solve_warm(system: System, seed: Seed, run: Recorded) -> Optimum | None:
     """The optimum near a seed, refined and verified as any other; None if that fails."""
     check_initial_state(system)
-    outline = survey(system, run)
-    if seed.path.u.shape[-1] != system.m or seed.path.path_prices.shape[-1] != system.ng:
+    alike = seed.path.u.shape[-1] == system.m and seed.path.path_prices.shape[-1] == system.ng
+    # Corners have to be approached through rounded equations, which only a cold solve does.
+    if not alike or system.has_corners:
         return None
-    solver = _Once(
-        Sweep(system, outline, RADAU if outline.stiff else RK4, run)
-        if seed.method == "sweep"
-        else WarmDirect(system, outline, RADAU if seed.method == "collocation" else RK4, run)
-    )
+    outline, sweep = survey(system, run), seed.method == "sweep"
+    implicit = outline.stiff if sweep else seed.method == "collocation"
+    outline, scheme = replace(outline, stiff=implicit), RADAU if implicit else RK4
+    solver = _Once((Sweep if sweep else WarmDirect)(system, outline, scheme, run))
     try:
         guess = _fitted(system, outline, seed.path)
         solution = converge(solver, assess(solver, solver.improve(guess)))
     except (Failed, np.linalg.LinAlgError):
+        return None
+    if state_jump(system, solution) is not None:
         return None
     return run.optimum(replace(solution, optima=[solution.objective]))
 

@@ -109,6 +109,17 @@ class Workers(ExitStack):
 
     def _on_cluster(self, tasks: Mapping[int, Any]) -> Results:
         self._can_travel()
+        suspects = []
+        for key, result in self._submitted(tasks):
+            if result is _DIED:
+                suspects.append(key)
+            else:
+                yield key, result
+        # Dask blames every task that was on a worker when it died, so each gets a turn alone.
+        for key in suspects:
+            yield from self._submitted({key: tasks[key]})
+
+    def _submitted(self, tasks: Mapping[int, Any]) -> Results:
         client = self._client = self._client or self._connected()
         from distributed import KilledWorker, as_completed
 
