@@ -117,6 +117,14 @@ def test_two_points_on_the_optimum_do_not_make_it():
     assert audited(EDUCATION, {"t": [0, 10], "u1": [1, 0]}).verdict == "suboptimal"
 
 
+def test_a_profile_that_lacks_a_brief_but_costly_pulse_is_not_optimal():
+    case = ("hypersensitive",)
+    assert audited(case, scaled(case, 1)).verdict == "optimal"
+    for factor in (0, 0.5):
+        result = audited(case, scaled(case, factor))
+        assert result.verdict == "infeasible" and "pulse" in result.warnings[0]
+
+
 def test_the_tolerance_can_be_changed():
     profile = scaled((Regulator,), 0.9)
     assert audited((Regulator,), profile).verdict == "suboptimal"

@@ -22,8 +22,16 @@ from ..study._layout import Printed, page, table
 from ._along import Along, costates, direct_solver, follow, polish, resampled
 from ._breaches import Violation, breaches, constraint_violations, control_violations, minimisers
 from ._compare import cell_means
-from ._profile import Profile, Stretch, axis_sizes, checked_tolerance, departures, read_profile
-from ._recheck import in_solver_form, require_match
+from ._profile import (
+    Profile,
+    Stretch,
+    axis_sizes,
+    checked_tolerance,
+    confined,
+    departures,
+    read_profile,
+)
+from ._recheck import in_solver_form, replayed, require_match
 
 # Two objectives that differ by less than this share are not told apart.
 _SAME_OBJECTIVE = 1e-4
@@ -134,6 +142,7 @@ class _Auditor:
         self.violations = control_violations(system, profile, self.axes, tolerance)
         self.warnings = list(profile.warnings)
         self.beaten: float | None = None
+        self.omissions: dict[Solution, bool] = {}
 
     def gap(self, objective: float) -> float:
         scale = self.optimum.objective_scale or abs(self.optimum.objective) or 1.0
@@ -148,7 +157,26 @@ class _Auditor:
 
     def copies(self, solution: Solution) -> bool:
         elsewhere = departures(self.profile, solution, self.axes, self.tolerance)
-        return not elsewhere and not self.other_horizon(solution)
+        return not (elsewhere or self.other_horizon(solution) or self.omits_part_of(solution))
+
+    def omits_part_of(self, solution: Solution) -> bool:
+        """Whether the profile lacks a pulse that is too brief to see, yet matters."""
+        if solution not in self.omissions:
+            s, u = in_solver_form(self.system, solution)
+            kept = u.copy()
+            for j, name in enumerate(self.system.control_names):
+                kept[:, j] = confined(
+                    self.profile, name, s, u[:, j], self.axes[name], self.tolerance
+                )
+            loss = 0.0
+            if (kept != u).any():
+                loss = self.gap(replayed(self.system, s, kept, solution)[1])
+                loss -= self.gap(solution.objective)
+            self.omissions[solution] = not abs(loss) <= self.tolerance / 2
+            if self.omissions[solution] and solution is self.optimum:
+                when = solution.t[np.abs(kept - u).max(axis=1).argmax()]
+                self.warnings.append(f"The profile lacks the optimum's pulse near t = {when:.4g}.")
+        return self.omissions[solution]
 
     def beside(self, solution: Solution) -> bool:
         """Whether the profile is within the tolerance of a solution on average."""

@@ -160,10 +160,15 @@ def beyond(distance: Array, allowed: float) -> Array:
     return over & np.isin(run, run[distance > 2 * allowed])
 
 
+def _runs(marked: Array) -> Array:
+    """The first index of each run of True, and the one after its last."""
+    return np.flatnonzero(np.diff(marked, prepend=False, append=False)).reshape(-1, 2)
+
+
 def stretches(name: str, t: Array, marked: Array, given: Array, wanted: Array) -> list[Stretch]:
     """The runs of marked cells, whose middles are `t`."""
     half, found = (t[1] - t[0]) / 2, []
-    for first, stop in np.flatnonzero(np.diff(marked, prepend=False, append=False)).reshape(-1, 2):
+    for first, stop in _runs(marked):
         k = first + np.abs(given - wanted)[first:stop].argmax()
         numbers = t[first] - half, t[stop - 1] + half, t[k], given[k], wanted[k]
         found.append(Stretch(name, *(float(round(number, 12)) for number in numbers)))
@@ -215,3 +220,29 @@ def departures(
         marked = beyond(np.abs(given - nearest), tolerance * sizes[name])
         found += stretches(name, t, marked, given, curve)
     return found
+
+
+def confined(
+    profile: Profile, name: str, s: Array, values: Array, size: float, tolerance: float
+) -> Array:
+    """A control at the scaled times `s`, cut back to what the profile reaches near each."""
+    t, (times, knots) = profile.cells(), profile.curves[name]
+
+    def cell(scaled: Array) -> Array:
+        return np.clip((scaled * len(t)).astype(int), 0, len(t) - 1)
+
+    slack, limits = time_slack(profile, name, t, tolerance), []
+    for side, extreme in ((-1, np.minimum), (1, np.maximum)):
+        reached = profile.at(name, t)
+        extreme.at(reached, cell((times - profile.start) / (profile.end - profile.start)), knots)
+        nearby = nearest_within(np.full(len(t), side * np.inf), reached, slack)
+        limits.append(nearby[cell(s)] + 2 * side * tolerance * size)
+    kept = np.clip(values, *limits)
+    # A peak that falls between two neighbouring points is lost in any copy, however faithful.
+    read = (profile.points[name].times - profile.start) / (profile.end - profile.start)
+    for first, stop in _runs(kept != values):
+        before, after = read[read <= s[first]], read[read >= s[stop - 1]]
+        unread = not ((read >= s[first]) & (read <= s[stop - 1])).any()
+        if unread and before.size and after.size and after[0] - before[-1] <= _WIDEST_SPACING:
+            kept[first:stop] = values[first:stop]
+    return kept
