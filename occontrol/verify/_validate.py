@@ -225,11 +225,13 @@ class _Examiner:
                 self.warnings.append(f"{title(case)} could not be swept: {error}")
                 continue
             best, reached = optima.get(tuple(system.control_names)), swept.derived.solution
-            if (
-                swept.derived.converged
-                and reached is not None
-                and best is not None
-                and system.sign * (reached.objective - best) > 1e-2 * abs(best)
-            ):
-                swept.warnings.append(f"Even the derived sweep misses the optimum, {best:.6g}.")
+            if swept.derived.converged and reached is not None and best is not None:
+                worse = system.sign * (reached.objective - best) / (abs(best) or 1.0)
+                if worse > 1e-2:
+                    swept.warnings.append(f"Even the derived sweep misses the optimum, {best:.6g}.")
+                elif worse < -1e-3:
+                    self.warnings.append(
+                        f"{title(case)}: the textbook sweep reaches {reached.objective:.6g}, which "
+                        f"beats the {best:.6g} on which the claims were judged."
+                    )
             yield swept
