@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from .model._variables import Variables as Variables
     from .model._variables import integral as integral
     from .pontryagin._derive import derive as derive
+    from .study._benchmark import benchmark as benchmark
     from .study._bifurcation import bifurcation as bifurcation
     from .study._contour import contour as contour
     from .study._elasticities import elasticities as elasticities
@@ -75,6 +76,7 @@ _EXPORTS = {
     "study._strategies": ["compare_strategies"],
     "study._scan": ["scan"],
     "study._robustness": ["robustness"],
+    "study._benchmark": ["benchmark"],
     "verify._cross_check": ["CrossCheck", "cross_check"],
     "verify._audit": ["audit"],
     "verify._printed_cost": ["sweep_printed"],

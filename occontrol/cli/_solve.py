@@ -7,7 +7,7 @@ from .._solve import METHODS, solve
 from ..model._errors import InputError, suggest
 from ..model._problem import Problem, title
 from ..report._sections import solution_section
-from ..verify._cross_check import _uncontrolled
+from ..verify._cross_check import uncontrolled
 from . import _options
 from ._cases import Case, first_error, run_cases, solution_data
 from ._outcome import Outcome, gravest
@@ -40,5 +40,5 @@ def run(options: Namespace, progress: Progress) -> Outcome:
 
 def _solved(problem: Problem, **settings: Any) -> Case:
     solution = solve(problem, **settings)
-    section = solution_section(solution, _uncontrolled(problem, solution))
+    section = solution_section(solution, uncontrolled(problem, solution))
     return Case(solution_data(solution) or {}, section)

@@ -79,7 +79,7 @@ def relaxed_sweep(system: System, equations: Equations, count: int, run: Run) ->
         (costate,) = call(backward, final, *(a[::-1] for a in (ends(x), ends(u), *steps)))
         costate = np.vstack([costate[::-1], final])
         # Clipping to the bounds would hide a NaN, so look before computing the control.
-        if not (np.isfinite(x).all() and np.isfinite(costate).all()):
+        if not all(np.isfinite(values).all() for values in (x, costate, costs)):
             raise Failed(
                 f"it diverged in iteration {len(history) + 1}. Raise intervals, or use 'sweep'",
                 path,

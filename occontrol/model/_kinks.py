@@ -48,9 +48,9 @@ def corners(expressions: Any, variables: Any) -> list[Any]:
     return [node for node in nodes_with(expressions, _CORNERS) if ca.depends_on(node, variables)]
 
 
-def rounded(expressions: Any, variables: Any) -> tuple[Any, Any, Any]:
+def rounded(expressions: Any, x: Any, u: Any) -> tuple[Any, Any, Any]:
     """`expressions` with rounded corners, symbols for each width and lift, and each corner's argument."""
-    found = corners(expressions, variables)
+    found = corners(expressions, ca.vertcat(x, u))
     if not found or nodes_with(expressions, (ca.OP_CALL,)):
         return expressions, ca.SX(0, 1), ca.SX(0, 1)
     widths = ca.SX.sym("width", 2 * len(found))
@@ -67,7 +67,9 @@ def rounded(expressions: Any, variables: Any) -> tuple[Any, Any, Any]:
         originals = [node.dep(i) for i in range(node.n_dep())]
         inputs = [current(original) for original in originals]
         if node.element_hash() in width_of:
-            rebuilt[node.element_hash()] = _round(node.op(), inputs, *width_of[node.element_hash()])
+            rebuilt[node.element_hash()] = _round(
+                node.op(), inputs, ca.depends_on(node, u), *width_of[node.element_hash()]
+            )
         elif any(original.element_hash() in rebuilt for original in originals):
             build = ca.SX.binary if len(inputs) == 2 else ca.SX.unary
             rebuilt[node.element_hash()] = build(node.op(), *inputs)
@@ -75,14 +77,14 @@ def rounded(expressions: Any, variables: Any) -> tuple[Any, Any, Any]:
     return ca.vertcat(*map(current, ca.vertsplit(expressions))), widths, ca.vertcat(*arguments)
 
 
-def _round(operation: int, inputs: list[Any], width: Any, lift: Any) -> Any:
-    """|z| as an interior-point method sees it, on which Newton's steps do not overshoot.
-
-    `lift` keeps it above |z|, so that a rounded max(z, 0) stays positive.
-    """
+def _round(operation: int, inputs: list[Any], steered: bool, width: Any, lift: Any) -> Any:
+    """A smooth |z|, never below it, so that a rounded max(z, 0) stays positive."""
     z = inputs[0] if operation == ca.OP_FABS else inputs[0] - inputs[1]
-    root = ca.sqrt(z**2 + width**2)
-    size = root - width * ca.log((width + root) / width) + lift
+    size = ca.sqrt(z**2 + width**2)
+    if steered:
+        # A control can rest on the corner. In this form, an interior-point method's, Newton's
+        # steps do not overshoot it.
+        size += lift - width * ca.log((width + size) / width)
     if operation == ca.OP_FABS:
         return size
     return (inputs[0] + inputs[1] + (size if operation == ca.OP_FMAX else -size)) / 2

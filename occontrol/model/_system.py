@@ -85,7 +85,7 @@ class System:
         conditions = jump_conditions(ca.vertcat(*parts[:2]), variables)
         widths = arguments = ca.SX(0, 1)
         if smooth:
-            whole, widths, arguments = rounded(whole, variables)
+            whole, widths, arguments = rounded(whole, x, u)
             parts = ca.vertsplit(whole, np.cumsum([0] + [part.numel() for part in parts]).tolist())
         self.corner_count = widths.numel()
         p = ca.vertcat(trace.p, widths, trace.vector(self.held_at), start)

@@ -46,6 +46,18 @@ class Solver(Protocol):
         """The optimum with its switching times as unknowns, if the method can do that."""
 
 
+class _Beaten(Exception):
+    """A candidate that cannot overtake the best, even if its error is all in its favour."""
+
+    def __init__(self, found: Residuals) -> None:
+        self.found = found
+
+
+def _give_up_if_beaten(found: Residuals, to_beat: float) -> None:
+    if found.objective - 2 * found.error * found.sizes.objective > to_beat:
+        raise _Beaten(found)
+
+
 def assess(solver: Solver, path: Trajectory) -> Residuals:
     solver.run.check(path)
     if solver.survey.angles.any():
@@ -82,12 +94,10 @@ def optimise(solver: Solver) -> Solution:
             continue
         seen.append(found)
         best = min((solver.system.sign * s.objective for s in finished), default=np.inf)
-        doubt = 3 * found.error * found.sizes.objective
-        if found.objective - doubt > best and not run.starts:
-            others += [found.objective] if found.error < 1e-2 else []
-            continue
         try:
-            finished.append(converge(solver, found))
+            finished.append(converge(solver, found, best))
+        except _Beaten as beaten:
+            others += [beaten.found.objective] if beaten.found.error < 1e-2 else []
         except Failed as failure:
             unfinished.append((found, failure))
     if not finished:
@@ -130,10 +140,11 @@ def _best_of(
     return replace(best, optima=[sign * value for value in optima], warnings=warnings)
 
 
-def converge(solver: Solver, found: Residuals) -> Solution:
+def converge(solver: Solver, found: Residuals, to_beat: float = np.inf) -> Solution:
     """Refine a rough optimum until its residuals, and an adaptive replay, meet the tolerance."""
     run, exact, tightened = solver.run, False, 1.0
     earlier: list[Residuals] = []
+    _give_up_if_beaten(found, to_beat)
     if run.intervals is not None:
         advice = "Raise intervals, or leave it out so that the grid is chosen for you"
         found = assess(solver, solver.improve(found.path))
@@ -160,12 +171,13 @@ def converge(solver: Solver, found: Residuals) -> Solution:
             parts = parts if parts.max() > 1 else parts + 1
         found = _refined(solver, found, parts, earlier)
         exact = True
+        _give_up_if_beaten(found, to_beat)
     raise Failed(_not_converging(found, run.tol), found.path)
 
 
 def refined(solver: Solver, found: Residuals) -> Residuals:
     """The exact optimum after one round of refinement, or on the same grid if that is fixed."""
-    parts = _parts(found, Structure(found), 10 * solver.run.tol, None, exact=False)
+    parts = _parts(found, Structure(found), solver.run.tol, None)
     return _refined(solver, found, parts if solver.run.intervals is None else parts**0, [])
 
 
@@ -293,7 +305,7 @@ def _verified(
         raise Failed(_not_converging(found, tol), found.path)
     for smooth in (True, False):
         shown = printed_controls(found, smooth)
-        again = replay(found, shown)
+        again = replay(found, shown, tol)
         if again.objective_miss <= tol and again.state_miss <= max(_REPLAYED_STATE * tol, 1e-6):
             solution = solution_of(found, structure, shown, solver.name, dense=True)
             return replace(

@@ -12,7 +12,7 @@ from ._run import Failed
 def fixed_grid_solution(found: Residuals, method: str, tol: float, advice: str) -> Solution:
     """The optimum on the user's own grid, with a warning if that misses the tolerance."""
     shown = printed_controls(found, smooth=True)
-    again, error = replay(found, shown), found.error
+    again, error = replay(found, shown, tol), found.error
     solution = solution_of(found, Structure(found), shown, method, dense=False)
     if again.objective_miss <= max(error, tol) or growth(found) < 5:
         error = max(error, again.objective_miss)

@@ -34,9 +34,9 @@ class Residuals:
         miss = self.inside.f - curves.state_rate(k, r)
         weighted = self.inside.cost + (self._costate * miss).sum(axis=-1)
         correction = self._integral(weighted) - path.costs
-        _, self._end_excess = system.at_end(path.x[-1], path.u[-1, 1])
+        _, self.end_excess = system.at_end(path.x[-1], path.u[-1, 1])
         self.objective = path.objective(system) + correction.sum()
-        self.objective += path.end_prices @ self._end_excess
+        self.objective += path.end_prices @ self.end_excess
         self.objective += (path.path_prices * curves.at_ends.g).sum()
         self.integration = np.abs(correction) / sizes.objective
 
@@ -54,7 +54,7 @@ class Residuals:
 
     def summary(self) -> dict[str, float]:
         system, path, sizes = self.system, self.path, self.sizes
-        missed = np.where(system.end_equality, np.abs(self._end_excess), self._end_excess)
+        missed = np.where(system.end_equality, np.abs(self.end_excess), self.end_excess)
         return {
             "state": float(self.state.sum()),
             "adjoint": float(self.adjoint.sum()),

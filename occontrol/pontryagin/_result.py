@@ -32,7 +32,7 @@ def printed_controls(found: Residuals, smooth: bool) -> Trajectory:
     the nodes that the discretisation leaves in a continuous control.
     """
     system, path, size = found.system, found.path, found.sizes.u
-    u = path.u.copy()
+    u = _with_trend(found) if smooth else path.u.copy()
     jump = np.abs(u[1:, 0] - u[:-1, 1]) / size
     real = np.isin(path.s[1:-1], system.jumps)[:, None] | (jump > 0.1) | ~found.survey.sloped
     joined = (jump < 1e-7) | (~real & smooth)
@@ -45,15 +45,28 @@ def printed_controls(found: Residuals, smooth: bool) -> Trajectory:
     return replace(path, u=np.clip(u, system.lower, system.upper))
 
 
-def replay(found: Residuals, shown: Trajectory) -> Replay:
+def _with_trend(found: Residuals) -> Array:
+    """A staircase on a singular arc, tilted to follow its neighbours with its means unchanged."""
+    path, u = found.path, found.path.u.copy()
+    stepped = ~found.survey.sloped & ~found.system.held & ~found.system.path_controls.any(axis=0)
+    trend = np.diff(u[:, 0], axis=0) / ((path.h[1:] + path.h[:-1]) / 2)[:, None]
+    before, after = trend[:-1], trend[1:]
+    gentler = np.where(np.abs(before) < np.abs(after), before, after) * (before * after > 0)
+    half_rise = gentler * stepped * path.h[1:-1, None] / 2
+    u[1:-1] += np.stack([-half_rise, half_rise], axis=1)
+    return u
+
+
+def replay(found: Residuals, shown: Trajectory, tol: float) -> Replay:
     system, path = found.system, found.path
-    x, cost = integrate(system, path.s, shown.u)
+    x, cost = integrate(system, path.s, shown.u, rtol=float(np.clip(1e-4 * tol, 1e-13, 1e-8)))
     payoff, excess = system.at_end(x[-1], shown.u[-1, 1])
     objective = cost[-1] + payoff + path.end_prices @ excess
     if system.ng:
         # Constraints are met only to a tolerance; their prices take that out of the objective.
         (g,) = system.evaluate(system.path, ends(x), shown.u, path.times(ENDS))
         objective += (path.path_prices * g).sum()
+    objective *= abs(objective) > 1e-16 * found.sizes.objective
     misses = (
         abs(objective - found.objective) / found.sizes.objective,
         (np.abs(x - path.x) / found.sizes.x).max(),
@@ -105,7 +118,13 @@ def solution_of(
     fields["warnings"] += _structure_warnings(system, structure, path)
     path_names = [constraint.name for constraint in system.trace.path]
     end_names = [constraint.name for constraint in system.trace.terminal]
-    prices = [*path.path_prices.sum(axis=(0, 1)).tolist(), *path.end_prices.tolist()]
+    prices = np.append(path.path_prices.sum(axis=(0, 1)), path.end_prices)
+    # The barrier leaves a trace of a price on constraints that are not active.
+    slack = -np.append(found.curves.at_ends.g.max(axis=(0, 1)), found.end_excess)
+    active = np.append(system.path_equality, system.end_equality) | (
+        slack < 1e-4 * np.append(found.sizes.path, found.sizes.end)
+    )
+    prices, density = np.where(active, prices, 0.0), density * active[: system.ng]
     return Solution(
         method=method,
         objective=float(sign * found.objective),
@@ -116,7 +135,7 @@ def solution_of(
             name: [Arc(a.kind, *(float(system.time(e, u)) for e in a[1:])) for a in arcs]
             for name, arcs in structure.arcs.items()
         },
-        multipliers=dict(zip(path_names + end_names, prices, strict=True)),
+        multipliers=dict(zip(path_names + end_names, prices.tolist(), strict=True)),
         multiplier_densities=dict(zip(path_names, density.T / duration, strict=True)),
         residuals=found.summary(),
         error_estimate=found.error,

@@ -40,9 +40,13 @@ class Run:
     interrupted: bool = False
     latest: Trajectory | None = None
 
+    def elapsed(self) -> float:
+        return time.monotonic() - self.began
+
     def should_stop(self) -> bool:
-        elapsed = time.monotonic() - self.began
-        return self.interrupted or (self.time_limit is not None and elapsed > self.time_limit)
+        return self.interrupted or (
+            self.time_limit is not None and self.elapsed() > self.time_limit
+        )
 
     def check(self, latest: Trajectory | None = None) -> None:
         """Keep the latest iterate, and stop here if asked to."""

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._solve import check_options, solve
-from ..model._errors import InputError, ModelError, SolveError, suggest
+from ..model._errors import InputError, Interrupted, ModelError, SolveError, suggest
 from ..model._late import late
 from ..model._problem import Problem, as_problem, changed
 from ..model._simulate import simulate
@@ -39,6 +39,7 @@ class CrossCheck:
     indirect: Solution | None
     best: Solution | None
     uncontrolled: Solution | None = None  # every control off, for comparison
+    partial: Solution | None = None  # the last iterate of a method that failed
     objective_difference: float | None = None  # relative
     costate_difference: float | None = None  # the largest mean difference, relative to the peak
     controls: dict[str, ControlDifference] = field(default_factory=dict)
@@ -91,7 +92,7 @@ def cross_check(
     for role, solution in given.items():
         if solution is not None:
             require_match(system, solution, role)
-    results, failures = dict(given), []
+    results, failures, unfinished = dict(given), [], None
     for role, method, share in (("direct", "direct", 0.5), ("indirect", "sweep", 1.0)):
         left = time_limit and max(share * (time_limit - (time.monotonic() - began)), 1e-9)
         try:
@@ -107,18 +108,26 @@ def cross_check(
                 progress=progress,
             )
         except SolveError as error:
-            failures.append(f"The {role} method ({method}) gave no result. {error}")
+            late_end = time_limit and time.monotonic() - began >= share * time_limit
+            cause = f"It ran out of its share of the time limit of {time_limit or 0:g} s."
+            failures.append(f"The {role} method gave no result. {cause if late_end else error}")
+            unfinished = unfinished or error.partial
+        except Interrupted as stop:
+            raise Interrupted(str(stop), results["direct"] or stop.partial) from None
     solved = {role: solution for role, solution in results.items() if solution is not None}
     with np.errstate(all="ignore"):
         doubts = {role: _doubts(system, s, tol, given[role] is s) for role, s in solved.items()}
         trusted = [solved[role] for role in solved if not doubts[role]] or list(solved.values())
         best = min(trusted, key=lambda solution: system.sign * solution.objective, default=None)
-        a, b, off = results["direct"], results["indirect"], best and _uncontrolled(problem, best)
-        check = CrossCheck(system.title, "inconclusive", " ".join(failures), a, b, best, off)
+        a, b, off = results["direct"], results["indirect"], best and uncontrolled(problem, best)
+        check = CrossCheck(
+            system.title, "inconclusive", " ".join(failures), a, b, best, off, unfinished
+        )
         return _judged(check, system, a, b, doubts, tol) if a and b else check
 
 
-def _uncontrolled(problem: Problem, best: Solution) -> Solution | None:
+def uncontrolled(problem: Problem, best: Solution) -> Solution | None:
+    """The simulation with every control off over the same horizon, if it exists."""
     try:
         return simulate(changed(problem, horizon=float(best.t[-1])))
     except (SolveError, ModelError):

@@ -1,0 +1,152 @@
+"""Closed-form optima, orders of convergence and invariances."""
+
+import numpy as np
+import pytest
+from models import Regulator, Vaccination, problem
+from scipy.integrate import solve_ivp
+
+import occontrol as oc
+
+METHODS = ["direct", "collocation", "sweep", "textbook"]
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_regulator_in_closed_form(method):
+    solution = oc.solve(Regulator(), method)
+    t = solution.t
+    x, u = np.cosh(1 - t) / np.cosh(1), -np.sinh(1 - t) / np.cosh(1)
+    assert solution.objective == pytest.approx(np.tanh(1), rel=1e-7)
+    assert solution["x"] == pytest.approx(x, abs=1e-5)
+    assert solution["u"] == pytest.approx(u, abs=2e-4)
+    assert solution.costate("x") == pytest.approx(-2 * u, abs=1e-5)
+    assert solution.hamiltonian == pytest.approx(np.cosh(1) ** -2, abs=1e-4)
+    assert solution.at(0.3)["x"] == pytest.approx(np.cosh(0.7) / np.cosh(1), abs=1e-5)
+    assert max(solution.residuals.values()) < 1e-3
+    assert (np.diff(t) > 0).all()
+    assert not solution.warnings
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_the_objective_converges_at_fourth_order(method):
+    grids = np.array([4, 8, 16])
+    solutions = [oc.solve(Regulator(horizon=2), method, intervals=n, tol=1e-8) for n in grids]
+    errors = np.array([s.objective - np.tanh(2) for s in solutions])
+    assert np.log2(errors[:-1] / errors[1:]) == pytest.approx([4, 4], abs=0.35)
+    for solution, count, error in zip(solutions, grids, errors, strict=True):
+        assert solution.t == pytest.approx(np.linspace(0, 2, count + 1))
+        assert error / 2 < solution.error_estimate
+        assert "too coarse" in solution.warnings[0]
+
+
+@pytest.mark.parametrize("method", ["direct", "sweep"])
+@pytest.mark.parametrize("tol", [1e-3, 1e-6, 1e-9])
+def test_the_tolerance_is_met(method, tol):
+    solution = oc.solve(Regulator(horizon=20), method, tol=tol)
+    assert solution.objective == pytest.approx(np.tanh(20), rel=tol)
+    assert solution.error_estimate <= 1.2 * tol
+
+
+@pytest.mark.parametrize("method", ["direct", "sweep"])
+@pytest.mark.parametrize("seed", range(8))
+def test_random_linear_quadratic_problems_match_riccati(seed, method):
+    rng = np.random.default_rng(seed)
+    n, m, horizon = rng.integers(1, 5), rng.integers(1, 3), rng.uniform(0.5, 5)
+    a, b, x0 = rng.normal(size=(n, n)), rng.normal(size=(n, m)), rng.normal(size=n)
+    q, r, end = (
+        g @ g.T + 0.1 * np.eye(len(g)) for g in (rng.normal(size=(k, k)) for k in (n, m, n))
+    )
+
+    def riccati(t, flat):
+        p = flat.reshape(n, n)
+        return (p @ b @ np.linalg.solve(r, b.T) @ p - a.T @ p - p @ a - q).ravel()
+
+    p = solve_ivp(riccati, (horizon, 0), end.ravel(), rtol=1e-11, atol=1e-12).y[:, -1].reshape(n, n)
+    states, controls = [f"x{i}" for i in range(n)], [f"u{j}" for j in range(m)]
+
+    def x(v, names=states):
+        return np.array([v[name] for name in names])
+
+    model = problem(
+        horizon,
+        {k: oc.State(x0[i]) for i, k in enumerate(states)} | {k: oc.Control() for k in controls},
+        lambda v: dict(zip(states, a @ x(v) + b @ x(v, controls), strict=True)),
+        lambda v: x(v) @ q @ x(v) + x(v, controls) @ r @ x(v, controls),
+        lambda v: x(v) @ end @ x(v),
+    )
+    solution = oc.solve(model, method)
+    assert solution.objective == pytest.approx(x0 @ p @ x0, rel=1e-5)
+    costates = [solution.costate(name)[0] for name in states]
+    assert costates == pytest.approx(2 * p @ x0, abs=1e-3 * np.abs(p @ x0).max())
+
+
+@pytest.fixture(scope="module")
+def vaccination():
+    return oc.solve(Vaccination())
+
+
+@pytest.mark.parametrize("method", ["direct", "sweep"])
+@pytest.mark.parametrize("seed", range(4))
+def test_units_do_not_change_the_optimum(seed, method, vaccination):
+    people, days, doses, money = 10 ** np.random.default_rng(seed).uniform(-6, 6, 4)
+
+    def dynamics(v):
+        infection, vaccinated = 0.3 * v.S * v.I / (1e6 * people), v.u / doses * v.S
+        return {"S": (-infection - vaccinated) / days, "I": (infection - 0.1 * v.I) / days}
+
+    declared = {
+        "S": oc.Compartment(999_000 * people),
+        "I": oc.Compartment(1_000 * people),
+        "u": oc.Control(0, 0.05 * doses),
+    }
+    model = problem(
+        100 * days, declared, dynamics, lambda v: money * (v.I / people + 5e6 * (v.u / doses) ** 2)
+    )
+    solution = oc.solve(model, method)
+    assert solution.objective / (money * days) == pytest.approx(vaccination.objective, rel=1e-5)
+    assert solution.at(vaccination.t * days)["u"] / doses == pytest.approx(
+        vaccination["u"], abs=3e-4
+    )
+
+
+@pytest.mark.parametrize("method", ["direct", "sweep"])
+def test_yusuf_in_persons_has_the_same_optimum(method):
+    thousands = oc.load("yusuf")
+    changes = {name: 1e3 * getattr(thousands, name).initial for name in "SEIHR"}
+    changes["Lambda"] = 1e3 * thousands.Lambda.value
+    for name in ("beta1", "beta2", "beta3", "w1", "w2", "w3"):
+        changes[name] = getattr(thousands, name).value / 1e3
+    solution = oc.solve(type(thousands)(**changes).strategy("1"), method)
+    assert solution.objective == pytest.approx(3683.85781, rel=2e-5)
+    assert solution.at([150, 270])["u1"] == pytest.approx([0.6411, 0.5451], abs=2e-3)
+
+
+@pytest.mark.parametrize("method", ["direct", "sweep"])
+@pytest.mark.parametrize("unit", [1e-8, 1e9])
+def test_an_unbounded_control_of_any_size(method, unit):
+    declared = {"x": oc.State(1), "u": oc.Control()}
+    model = problem(1, declared, lambda v: {"x": v.u / unit}, lambda v: v.x**2 + (v.u / unit) ** 2)
+    assert oc.solve(model, method).objective == pytest.approx(np.tanh(1), rel=1e-6)
+
+
+@pytest.mark.parametrize("method", ["direct", "sweep"])
+def test_results_satisfy_the_conditions_when_integrated_independently(method):
+    solution = oc.solve(Vaccination(), method)
+
+    def adjoint(t, costate):
+        now, (of_s, of_i) = solution.at(t), costate
+        contact = 0.3e-6 * (of_s - of_i)
+        return [contact * now["I"] + now["u"] * of_s, contact * now["S"] + 0.1 * of_i - 1]
+
+    def state(t, x):
+        infection, u = 0.3e-6 * x[0] * x[1], solution.at(t)["u"]
+        return [-infection - u * x[0], infection - 0.1 * x[1], x[1] + 5e6 * u**2]
+
+    forward = solve_ivp(state, (0, 100), [999_000, 1_000, 0], rtol=1e-9).y[:, -1]
+    assert forward[2] == pytest.approx(solution.objective, rel=1e-6)
+    backward = solve_ivp(adjoint, (100, 0), [0, 0], t_eval=solution.t[::-1], rtol=1e-8, atol=1e-9)
+    # N is constant, so eliminating R shifts the other costates by its own.
+    of_s = backward.y[0, ::-1]
+    assert solution.costate("S") - solution.costate("R") == pytest.approx(
+        of_s, abs=1e-3 * of_s.max()
+    )
+    assert solution["u"] == pytest.approx(np.clip(of_s * solution["S"] / 1e7, 0, 0.05), abs=3e-4)
