@@ -24,6 +24,7 @@ COMMANDS = {
     "new": "Write a starter problem to edit.",
     "solve": "Find the optimal controls by one method.",
     "check": "Solve every strategy by both methods, and say whether they agree.",
+    "benchmark": "Compare the methods' speed and accuracy.",
 }
 _EXIT_CODES = (
     "exit codes: 0 success or agreement, 1 disagreement, 2 bad input,\n"
