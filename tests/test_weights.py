@@ -49,6 +49,25 @@ def test_three_weights_of_an_epidemic_are_recovered():
     assert dict(found) == pytest.approx(truth, rel=0.01)
 
 
+@pytest.fixture(scope="module")
+def omede():
+    Omede = type(oc.load("omede"))
+    return Omede, oc.solve(Omede(w4=300))
+
+
+def test_the_mesh_of_the_search_does_not_bias_a_weight(omede):
+    found = oc.estimate_weights(*omede, weights=["w4"])
+    assert abs(found["w4"] / 300 - 1) < min(0.01, 3 * found.errors["w4"])
+
+
+def test_the_noise_of_the_solver_does_not_pass_for_information(omede):
+    # A and I fall together, so a weight on I can stand in for that on vaccination.
+    found = oc.estimate_weights(*omede, weights=["w2", "w4"])
+    truth = {"w2": 1, "w4": 300}
+    assert found.fits and "w2" in found.unidentified
+    assert all(abs(found[name] / truth[name] - 1) < 3 * e for name, e in found.errors.items())
+
+
 def test_weights_that_trade_off_or_go_unused_are_not_identified():
     class Twice(Regulator):
         def running_cost(self, v):

@@ -10,7 +10,7 @@ from ..model._problem import Problem, title
 from ..model._solution import Solution
 from ..report._blocks import Section
 from ..report._sections import solution_section
-from ._outcome import Exit, explained
+from ._outcome import Exit, explained, fields
 from ._terminal import Progress
 
 
@@ -34,16 +34,16 @@ def run_cases(
     for number, (name, problem) in enumerate(problems.items(), 1):
         left = None if limit is None else limit - (time.monotonic() - began) * (number > 1)
         if any(case.code == Exit.INTERRUPTED for case in cases):
-            case = _failed(problem, KeyboardInterrupt("Interrupted before it was started."))
+            case = failed(problem, KeyboardInterrupt("Interrupted before it was started."))
         elif left is not None and left <= 0:
-            case = _failed(problem, SolveError(f"The time limit of {limit:g} s was used up."))
+            case = failed(problem, SolveError(f"The time limit of {limit:g} s was used up."))
         else:
             try:
                 progress.stage = title(problem) + f" ({number} of {len(problems)})" * bool(name)
                 progress("starting")
                 case = job(problem, **{**settings, "time_limit": left}, progress=progress)
             except (Exception, KeyboardInterrupt) as error:
-                case = _failed(problem, error, settings.get("verbose", False))
+                case = failed(problem, error, settings.get("verbose", False))
         prefix = "" if name is None else f"strategy-{name}"
         data = {"strategy": name, **case.data}
         cases.append(Case(data, replace(case.section, prefix=prefix), case.code))
@@ -57,7 +57,7 @@ def solution_data(solution: Solution | None) -> dict[str, Any] | None:
         return None
     names = "method objective maximize error_estimate intervals iterations arcs multipliers"
     return {
-        **{name: getattr(solution, name) for name in names.split()},
+        **fields(solution, names),
         "final_time": solution.t[-1],
         "final_states": {name: x[-1] for name, x in solution.states.items()},
         "residuals": solution.residuals,
@@ -76,12 +76,13 @@ def without_python_advice(message: str) -> str:
     return message.replace(" The last iterate is in .partial.", "")
 
 
-def _failed(problem: Problem, error: BaseException, traceback: bool = False) -> Case:
+def failed(problem: Problem, error: BaseException, traceback: bool = False) -> Case:
+    """A case that raised, with whatever it had reached saved as unfinished."""
     code, details = explained(error, traceback)
     verdict = "interrupted" if code == Exit.INTERRUPTED else "failed"
     section, partial = Section(title(problem)), getattr(error, "partial", None)
     if isinstance(partial, Solution):
-        section = solution_section(partial)
+        section = solution_section(partial, finished=False)
     else:
         partial = None
     details["message"] = without_python_advice(details["message"])

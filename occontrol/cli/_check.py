@@ -11,7 +11,7 @@ from ..report._text import section_text
 from ..verify._cross_check import cross_check
 from . import _options
 from ._cases import Case, first_error, run_cases, solution_data, without_python_advice
-from ._outcome import Exit, Outcome, gravest
+from ._outcome import Exit, Outcome, fields, gravest
 from ._terminal import Progress
 
 _CODES = {"agree": Exit.OK, "disagree": Exit.DISAGREEMENT, "local-optima": Exit.DISAGREEMENT}
@@ -45,11 +45,12 @@ def _checked(problem: Problem, **settings: Any) -> Case:
     check = replace(check, reason=without_python_advice(check.reason))
     names = "verdict reason warnings objective_difference costate_difference controls"
     data = {
-        **{name: getattr(check, name) for name in names.split()},
+        **fields(check, names),
         "objective": check.best and check.best.objective,
         "uncontrolled_objective": check.uncontrolled and check.uncontrolled.objective,
         "direct": solution_data(check.direct),
         "indirect": solution_data(check.indirect),
+        "partial": solution_data(check.partial),
     }
     return Case(data, check_section(check), _CODES.get(check.verdict, Exit.NO_RESULT))
 

@@ -14,7 +14,8 @@ from importlib import import_module
 from typing import Any, NoReturn
 
 from .. import __version__
-from ..model._errors import InputError, suggest
+from ..model._errors import InputError, ModelError, suggest
+from ._advice import in_command_terms
 from ._outcome import Exit, Outcome
 from ._terminal import Progress, emit, emit_json, tolerate_any_encoding
 
@@ -24,11 +25,26 @@ COMMANDS = {
     "new": "Write a starter problem to edit.",
     "solve": "Find the optimal controls by one method.",
     "check": "Solve every strategy by both methods, and say whether they agree.",
+    "derive": "Print the Hamiltonian, the adjoint equations and the control law.",
+    "audit": "Say whether a control profile from a file is optimal.",
+    "validate": "Recompute a paper's claims, and check its printed equations.",
+    "weights": "Estimate the weights under which a profile would be optimal.",
+    "compare": "Weigh what each strategy averts against what it costs.",
+    "r0": "Give R0, its formula, and the effective number along the optimum.",
+    "equilibria": "Find the equilibria and their stability, and check positivity.",
+    "bifurcation": "Give the direction and the diagram of the bifurcation at R0 = 1.",
+    "sensitivity": "Give the elasticities of R0 or of the optimal objective.",
+    "prcc": "Rank parameters by partial rank correlation over their ranges.",
+    "contour": "Map R0 or another outcome over two parameters.",
+    "fit": "Estimate parameters and initial values from observed series.",
+    "scan": "Solve again over a grid or a sample of parameters.",
+    "robustness": "Play one policy under uncertain parameters.",
+    "study": "Put every analysis that applies to a problem into one report.",
     "benchmark": "Compare the methods' speed and accuracy.",
 }
 _EXIT_CODES = (
-    "exit codes: 0 success or agreement, 1 disagreement, 2 bad input,\n"
-    "            3 no result or inconclusive, 130 interrupted"
+    "exit codes: 0 success or agreement, 1 disagreement or another adverse verdict,\n"
+    "            2 bad input, 3 no result or inconclusive, 130 interrupted"
 )
 
 
@@ -47,7 +63,7 @@ def console() -> NoReturn:
 
 def main(arguments: Sequence[str]) -> int:
     """Run one command line and return its exit code."""
-    as_json, outcome = "--json" in arguments, Outcome({})
+    as_json, outcome, options = "--json" in arguments, Outcome({}), None
     try:
         command, options = _parsed(list(arguments))
         if command is None:
@@ -59,11 +75,18 @@ def main(arguments: Sequence[str]) -> int:
         if not as_json:
             emit(outcome.shown(), sys.stdout)
         if folder is not None:
-            _write(outcome, folder, formats, arguments)
+            _write(outcome, folder, formats, options.command_line)
             if not as_json:
-                emit(f"\nReport: {outcome.data['files'][0]}", sys.stdout)
+                # A page or a LaTeX file that is piped elsewhere must stay whole.
+                piped = any(
+                    getattr(options, name, False) for name in ("markdown", "latex", "document")
+                )
+                emit(f"\nReport: {outcome.data['files'][0]}", sys.stderr if piped else sys.stdout)
     except (Exception, KeyboardInterrupt, SystemExit) as error:
         outcome.fail(error, traceback="--verbose" in arguments)
+        if options is not None and not isinstance(error, ModelError):
+            details = outcome.data["error"]
+            details["message"] = in_command_terms(details["message"], options.flags)
     if "error" in outcome.data:
         emit(f"occontrol: {outcome.data['error']['message']}", sys.stderr)
     if as_json:
@@ -89,16 +112,18 @@ def _parsed(arguments: list[str]) -> tuple[Any, Any]:
     command.add_arguments(parser)
     parser.add_argument("--json", action="store_true", help="print JSON only, errors included")
     parser.add_argument("--verbose", action="store_true", help="log the details on stderr")
+    line, flags = shlex.join(["occontrol", *arguments]), set(parser._option_string_actions)
+    parser.set_defaults(command_line=line, flags=flags, optima={})
     try:
-        options, unknown = parser.parse_known_args(rest)
+        options, unknown = parser.parse_known_intermixed_args(rest)
     except SystemExit:  # --help
         return None, None
     for word in unknown:
         if not word.startswith("-"):
             hint = " Each change needs its own --set." if "=" in word else ""
             raise InputError(f"{name} did not expect {word!r}.{hint} See `{parser.prog} --help`.")
-        flag, known = word.partition("=")[0], parser._option_string_actions
-        raise InputError(f"{name} has no option {flag}. {suggest(flag, known)}")
+        flag = word.partition("=")[0]
+        raise InputError(f"{name} has no option {flag}. {suggest(flag, sorted(flags))}")
     return command, options
 
 
@@ -129,7 +154,7 @@ def _destination(options: argparse.Namespace) -> tuple[Any, list[str]]:
     return check_folder(out), list(dict.fromkeys(kinds))
 
 
-def _write(outcome: Outcome, folder: Any, formats: list[str], arguments: Sequence[str]) -> None:
+def _write(outcome: Outcome, folder: Any, formats: list[str], command_line: str) -> None:
     from ..report._folder import write_report
 
     with Progress() as progress:
@@ -138,7 +163,7 @@ def _write(outcome: Outcome, folder: Any, formats: list[str], arguments: Sequenc
             outcome.title,
             outcome.report(),
             formats=formats,
-            command=shlex.join(["occontrol", *arguments]),
+            command=command_line,
             progress=progress,
         )
     outcome.data["files"] = [str(path) for path in files]

@@ -1,20 +1,30 @@
 """Options that several commands share. Each `add_` function has a reader beside it."""
 
 from argparse import ArgumentParser, Namespace
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 from .._catalogue import load
 from ..model._errors import InputError
 from ..model._problem import Problem, changed, strategies
 from ..model._trace import Trace
 
+if TYPE_CHECKING:
+    from ..model._solution import Solution
 
-def add_problem(parser: ArgumentParser, strategy_help: str = "use only its controls") -> None:
-    """PROBLEM, --strategy and --set."""
+
+TOLERANCE = 0.02
+
+
+def add_problem(
+    parser: ArgumentParser, strategy_help: str | None = "use only its controls", also: str = ""
+) -> None:
+    """PROBLEM and --set, with --strategy if there is help for it."""
     parser.add_argument(
-        "problem", metavar="PROBLEM", help="a name from `occontrol list`, or file.py:Class"
+        "problem", metavar="PROBLEM", help=f"a name from `occontrol list`, or file.py:Class{also}"
     )
-    parser.add_argument("--strategy", action="append", metavar="NAME", help=strategy_help)
+    if strategy_help is not None:
+        parser.add_argument("--strategy", action="append", metavar="NAME", help=strategy_help)
     parser.add_argument(
         "--set",
         action="append",
@@ -46,6 +56,16 @@ def variants(
     return {name: problem.strategy(name) for name in names} or {None: problem}
 
 
+def optimum(problem: Problem, options: Namespace, progress: Callable[[str], None]) -> "Solution":
+    """The default solution of `one_problem`. The parts of a study share it."""
+    from .._solve import solve
+
+    key = (*(options.set or ()), *(options.strategy or ()))
+    if key not in options.optima:
+        options.optima[key] = solve(problem, progress=progress)
+    return options.optima[key]
+
+
 def changes(options: Namespace) -> dict[str, float]:
     """The values of --set, by name."""
     found = {}
@@ -75,12 +95,24 @@ def add_output(parser: ArgumentParser) -> None:
 
 def add_solver(parser: ArgumentParser) -> None:
     """--tol, --intervals, --starts, --seed and --time-limit."""
-    add = parser.add_argument_group("solver").add_argument
-    add("--tol", type=float, default=1e-5, help="relative error in the objective (default 1e-5)")
+    add = _solver_group(parser)
     add("--intervals", type=int, metavar="N", help="fix a uniform grid (default: automatic)")
-    add("--starts", type=int, default=0, metavar="N", help="add random starts (default 0)")
     add("--seed", type=int, default=0, metavar="N", help="of the random numbers (default 0)")
     add("--time-limit", type=float, metavar="SECONDS", help="for all the solving together")
+
+
+def add_case_solver(parser: ArgumentParser) -> Callable[..., Any]:
+    """--tol, --starts and --method, for each case of a batch. More can join them."""
+    add = _solver_group(parser)
+    add("--method", default="direct", metavar="NAME", help="as in solve (default direct)")
+    return add
+
+
+def _solver_group(parser: ArgumentParser) -> Callable[..., Any]:
+    add = parser.add_argument_group("solver").add_argument
+    add("--tol", type=float, default=1e-5, help="relative error in the objective (default 1e-5)")
+    add("--starts", type=int, default=0, metavar="N", help="add random starts (default 0)")
+    return add
 
 
 def solver_settings(options: Namespace) -> dict[str, Any]:
@@ -92,3 +124,48 @@ def solver_settings(options: Namespace) -> dict[str, Any]:
     settings = {name: getattr(options, name) for name in names}
     check_options(Run(**settings))
     return settings
+
+
+def add_tolerance(parser: ArgumentParser, meaning: str) -> None:
+    text = f"{meaning} (default {TOLERANCE})"
+    parser.add_argument("--tolerance", type=float, default=TOLERANCE, metavar="SHARE", help=text)
+
+
+def add_outcome(parser: ArgumentParser) -> None:
+    text = 'r0 (default), burden, or for any state "peak I" or "final I"'
+    parser.add_argument("--of", default="r0", metavar="OUTCOME", help=text)
+
+
+def add_range(parser: ArgumentParser, meaning: str) -> None:
+    parser.add_argument("--range", action="append", metavar="NAME=LOW:HIGH", help=meaning)
+
+
+def add_spread(parser: ArgumentParser) -> None:
+    """--spread and --seed."""
+    add = parser.add_argument
+    add("--spread", type=float, metavar="SHARE", help="0.2 samples ±20%% where there is no range")
+    add("--seed", type=int, default=0, metavar="N", help="of the sample (default 0)")
+
+
+def add_sampling(parser: ArgumentParser, samples: int | None) -> None:
+    """--samples, --range, --spread and --seed."""
+    text = "of a Latin hypercube" + f" (default {samples})" * bool(samples)
+    parser.add_argument("--samples", type=int, default=samples, metavar="N", help=text)
+    add_range(parser, "a range to sample; repeatable")
+    add_spread(parser)
+
+
+def add_workers(parser: ArgumentParser, checkpoint: bool = True) -> None:
+    """--workers, --scheduler and --checkpoint."""
+    add = parser.add_argument_group("batches").add_argument
+    add("--workers", type=int, metavar="N", help="processes (default: one for each core)")
+    add("--scheduler", metavar="ADDRESS", help="of a Dask cluster to use instead")
+    if checkpoint:
+        add("--checkpoint", metavar="FOLDER", help="keep finished cases there; a rerun resumes")
+
+
+def check_workers(options: Namespace) -> None:
+    """Refuse a mistaken --workers or --scheduler now. Nothing is started or contacted."""
+    from ..study._workers import Workers
+
+    Workers(str, options.workers, options.scheduler)

@@ -1,6 +1,7 @@
 """What a command hands back, and the exit codes."""
 
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from enum import IntEnum
 from typing import TYPE_CHECKING, Any
 
@@ -89,3 +90,25 @@ class Outcome:
         """Record an error, keeping whatever results there are."""
         code, self.data["error"] = explained(error, traceback)
         self.code = gravest([self.code, code])
+
+    def cut_short(self, stop: KeyboardInterrupt) -> None:
+        """Mark the results as only those that were finished before an interruption."""
+        self.fail(stop)
+        self.sections = [
+            replace(s, verdict="interrupted", summary=str(stop)) for s in self.sections
+        ]
+
+
+def single(
+    problem: "Problem", data: dict[str, Any], section: "Section", code: Exit = Exit.OK
+) -> Outcome:
+    """The outcome of a command that has one result."""
+    from ..model._problem import title
+
+    data = {"problem": title(problem), **data, "warnings": list(section.warnings)}
+    return Outcome(data, [section], title=section.title, problem=problem, code=code)
+
+
+def fields(source: Any, names: str) -> dict[str, Any]:
+    """The attributes whose names are listed, with spaces between them."""
+    return {name: getattr(source, name) for name in names.split()}

@@ -109,7 +109,7 @@ class Sheet:
 
     def text(self) -> str:
         lines = [self.title]
-        for kind, group in self._groups():
+        for kind, group in self.groups():
             if kind == "heading":
                 lines += [f"\n{pieces[0]}" for pieces in group]
             elif kind == "sentence":
@@ -122,7 +122,7 @@ class Sheet:
     def latex(self, document: bool = False) -> str:
         """A fragment that needs only amsmath, or a whole file."""
         blocks = []
-        for kind, group in self._groups():
+        for kind, group in self.groups():
             if kind == "heading":
                 blocks += [f"\n\\subsubsection*{{{escape(pieces[0])}}}" for pieces in group]
             elif kind == "sentence":
@@ -138,7 +138,7 @@ class Sheet:
     def notebook(self) -> str:
         """One display, since notebooks set mathematics but not LaTeX's text."""
         rows = [rf"\textbf{{{escape(self.title)}}}"]
-        for kind, group in self._groups():
+        for kind, group in self.groups():
             if kind == "heading":
                 rows += [rf"\rule{{0pt}}{{1.8em}}\textbf{{{escape(p[0])}}}" for p in group]
             elif kind == "sentence":
@@ -148,7 +148,8 @@ class Sheet:
                 rows.append(f"\\quad\\begin{{aligned}}\n{inner}\n\\end{{aligned}}")
         return "$$\\begin{aligned}\n&" + " \\\\\n&".join(rows) + "\n\\end{aligned}$$"
 
-    def _groups(self) -> Iterable[tuple[str, list[Any]]]:
+    def groups(self) -> Iterable[tuple[str, list[Any]]]:
+        """Each run of headings, sentences or equations: its kind, and the pieces of its lines."""
         for kind, lines in groupby(self._lines, key=lambda line: line.kind):
             yield kind, [line.pieces for line in lines]
 
@@ -216,7 +217,7 @@ def _text_equations(group: list[Any]) -> list[str]:
     for left, right, note in group:
         start = f"    {left.text:<{margin}} " if left.text else "    "
         indent = min(len(start), 24)
-        first, *rest = _broken(right.text, _TEXT_WIDTH - indent, len, braces=False)
+        first, *rest = broken_lines(right.text, _TEXT_WIDTH - indent, len, braces=False)
         lines += [start + first, *(" " * (indent + 2) + line for line in rest)]
         if note:
             lines[-1] += f"   ({' '.join(note.split())})"
@@ -233,7 +234,7 @@ def _latex_equations(group: list[Any]) -> list[str]:
     room = _LATEX_WIDTH - max(width(left) for left, _, _ in group)
     rows = []
     for left, right, note in group:
-        first, *rest = _broken(right, room, width, braces=True)
+        first, *rest = broken_lines(right, room, width, braces=True)
         rows += [f"{left} &{first}", *(rf"&\quad {{}}{line}" for line in rest)]
         notes = textwrap.wrap(f"({note})", int(room)) if note else []
         if notes and width([first, *rest][-1]) + len(note) + 6 < room:
@@ -242,7 +243,9 @@ def _latex_equations(group: list[Any]) -> list[str]:
     return rows
 
 
-def _broken(formula: str, room: float, measure: Callable[[str], float], braces: bool) -> list[str]:
+def broken_lines(
+    formula: str, room: float, measure: Callable[[str], float], braces: bool
+) -> list[str]:
     """Lines that fit, broken between terms and inside as few brackets as possible."""
     points, depth, sealed = [], 0, 0
     for match in _BREAKS.finditer(formula):

@@ -13,7 +13,7 @@ if TYPE_CHECKING:
     from ..model._sheet import Sheet
 
 Tone = Literal["good", "bad", "open"]
-_SHOWN_ROWS = 80
+_SHOWN_ROWS, _NARROWEST = 80, 18
 
 
 @dataclass(frozen=True)
@@ -42,7 +42,8 @@ class Maths:
 class Table:
     """Cells are text, numbers or None. It is written as `name`.csv, with every digit, and .tex.
 
-    `formats` maps a column's heading to the format of its numbers, ".6g" by default.
+    `formats` maps a column's heading to the format of its numbers, ".6g" by default. Only
+    the first rows of a long table are shown, unless it must be read `whole`.
     """
 
     name: str
@@ -50,23 +51,36 @@ class Table:
     header: Sequence[str]
     rows: Sequence[Sequence[Any]]
     formats: Mapping[str, str] = field(default_factory=dict)
+    whole: bool = False
 
     def cells(self, most: int | None = _SHOWN_ROWS) -> list[list[str]]:
         """The first rows, as text."""
         formats = [self.formats.get(heading, ".6g") for heading in self.header]
         return [
             [_shown(cell, form) for cell, form in zip(row, formats, strict=True)]
-            for row in self.rows[:most]
+            for row in self.rows[: None if self.whole else most]
         ]
 
     def numeric(self) -> list[bool]:
         """Which columns hold numbers, and so are set to the right."""
         return [any(isinstance(row[k], Real) for row in self.rows) for k in range(len(self.header))]
 
+    def widths(self, room: int) -> list[int]:
+        """The width of each column in characters, with text narrowed toward a total of `room`."""
+        columns = zip(self.header, *self.cells(), strict=True)
+        widths = [max(map(len, column)) for column in columns]
+        words = [k for k, numeric in enumerate(self.numeric()) if not numeric]
+        while words and sum(widths) + 2 * len(widths) > room:
+            widest = max(words, key=widths.__getitem__)
+            if widths[widest] <= _NARROWEST:
+                break
+            widths[widest] -= 1
+        return widths
+
     def omitted(self) -> str:
         """A line about the rows that `cells` leaves out, if there are any."""
         count = len(self.rows) - _SHOWN_ROWS
-        return f"... and {count} more rows" if count > 0 else ""
+        return f"... and {count} more rows" if count > 0 and not self.whole else ""
 
 
 @dataclass(frozen=True)
@@ -104,6 +118,10 @@ class Section:
     summary: str = ""
     warnings: Sequence[str] = ()
     prefix: str = ""
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:.3g}%" if abs(share) < 10 else f"{share:,.0%}"
 
 
 def _shown(cell: Any, form: str) -> str:

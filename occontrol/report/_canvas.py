@@ -4,7 +4,7 @@ import io
 import math
 import textwrap
 import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import cache
 from typing import Any
 
@@ -39,6 +39,39 @@ def grid(figure: Any, count: int) -> list[Any]:
     height = {1: 2.9, 2: 2.2, 3: 1.85, 4: 1.55}[columns]
     figure.set_size_inches(WIDTH if count > 1 else 0.8 * WIDTH, rows * height + 0.4)
     return [figure.add_subplot(rows, columns, k + 1) for k in range(count)]
+
+
+def time_panels(figure: Any, names: Sequence[str], labels: Mapping[str, Any]) -> dict[str, Any]:
+    """A titled panel against time for each name."""
+    axes = grid(figure, len(names))
+    for name, on in zip(names, axes, strict=True):
+        dress(on, f"{name}: {labels[name]}" if labels.get(name) else name, len(names))
+        on.margins(x=0)
+    return dict(zip(names, axes, strict=True))
+
+
+def dress(on: Any, title: str, count: int) -> None:
+    """Give one of `count` panels its title and ticks, and a time axis if none is below it."""
+    columns = on.get_gridspec().ncols
+    on.set_title(plain(title, 80 // columns - 1), size=9 if columns < 4 else 8)
+    on.locator_params(nbins=4 if columns > 2 else 6)
+    if on.get_subplotspec().num1 + columns >= count:
+        on.set_xlabel("time")
+
+
+def bar_panel(figure: Any, names: Sequence[str]) -> Any:
+    """One panel for horizontal bars at 0, 1, …, with the first name on top."""
+    [on] = grid(figure, 1)
+    figure.set_figheight(1.0 + 0.2 * len(names))
+    on.set_yticks(range(len(names)), [plain(name, 40) for name in names])
+    on.set_ylim(len(names) - 0.4, -0.6)
+    return on
+
+
+def line_style(k: int) -> dict[str, Any]:
+    """The look of the kth of several curves, which differ in black and white too."""
+    dashes = ("-", "--", "-.", (0, (5, 1.5, 1, 1.5, 1, 1.5)), (0, (7, 2)))
+    return {"color": COLOURS[k % len(COLOURS)], "linestyle": dashes[k % len(dashes)]}
 
 
 def legend(figure: Any, axes: Iterable[Any]) -> None:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ..model._solution import Solution
-from ._canvas import BLUE, GREEN, GREY, ORANGE, PURPLE, SKY, VERMILION, grid, legend, plain
+from ._canvas import BLUE, GREEN, GREY, ORANGE, PURPLE, SKY, VERMILION, dress, grid, legend
 
 if TYPE_CHECKING:
     from ..verify._cross_check import CrossCheck
@@ -54,9 +54,14 @@ def optimised(results: Results) -> list[str]:
     return list(dict.fromkeys(name for solution in results.values() for name in solution.arcs))
 
 
-def control_panels(results: Results, best: Solution) -> list[Panel]:
+def telling(controls: list[str], states: list[str]) -> list[str]:
+    """The names that get a panel each: all if they fit, else the first of each family."""
+    return [group[0] for names in (controls, states) for group in _grouped(names)]
+
+
+def control_panels(results: Results, best: Solution, names: list[str] | None = None) -> list[Panel]:
     """Every result's controls, with the arcs of the best. Those that are off are left out."""
-    names = optimised(results) or list(best.controls)
+    names = names or optimised(results) or list(best.controls)
     return [Panel("controls", group, results, best) for group in _grouped(names)]
 
 
@@ -77,14 +82,10 @@ def switching_panels(results: Results, best: Solution) -> list[Panel]:
 def draw_panels(figure: Any, panels: Sequence[Panel]) -> None:
     """Fill a figure with panels that share the time axis and one legend."""
     axes = grid(figure, len(panels))
-    columns = axes[0].get_gridspec().ncols
-    for k, (panel, on) in enumerate(zip(panels, axes, strict=True)):
+    for panel, on in zip(panels, axes, strict=True):
         (_draw_one if len(panel.names) == 1 else _draw_family)(on, panel)
-        on.set_title(plain(_title(panel), 80 // columns - 1), size=9 if columns < 4 else 8)
         on.set_xlim(panel.best.t[0], max(s.t[-1] for s in panel.results.values()))
-        on.locator_params(nbins=4 if columns > 2 else 6)
-        if k + columns >= len(panels):
-            on.set_xlabel("time")
+        dress(on, _title(panel), len(panels))
     legend(figure, axes)
 
 

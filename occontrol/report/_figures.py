@@ -7,6 +7,7 @@ from ..model._files import FilePath
 from ..model._solution import Solution
 from ._canvas import plain, show_or_save
 from ._curves import Results, both, control_panels, draw_panels, state_panels
+from ._sections import is_unfinished
 
 if TYPE_CHECKING:
     from ..verify._cross_check import CrossCheck
@@ -14,8 +15,7 @@ if TYPE_CHECKING:
 
 def plot_solution(solution: Solution, path: FilePath | None = None) -> Any:
     """The controls and the states."""
-    unfinished = solution.method != "simulation" and solution.error_estimate is None
-    heading = solution.problem + " (unfinished iterate)" * unfinished
+    heading = solution.problem + " (unfinished iterate)" * is_unfinished(solution)
     return _overview(heading, {solution.method: solution}, solution, None, path)
 
 

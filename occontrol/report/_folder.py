@@ -96,6 +96,7 @@ def _data_files(block: Block) -> dict[str, Callable[[Path], None]]:
 def _unused(prefix: str, name: str, taken: set[str]) -> str:
     """A name that is safe on any file system, those that ignore case included."""
     stem, _, suffix = name.rpartition(".")
+    prefix = "" if prefix.strip("-") == stem else prefix
     words = (unicodedata.normalize("NFKD", part) for part in (prefix, stem))
     safe = (re.sub(r"[^A-Za-z0-9_]+", "-", part)[:60].strip("-") for part in words)
     base = "-".join(filter(None, safe)) or "file"

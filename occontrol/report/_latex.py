@@ -5,6 +5,8 @@ import re
 from ..model._notation import escape
 from ._blocks import Table
 
+_WIDTH = 105  # characters of the smallest type across an article's text block
+
 
 def table_latex(table: Table) -> str:
     """A table environment to paste into a paper."""
@@ -14,10 +16,16 @@ def table_latex(table: Table) -> str:
         for shown, row in zip(table.cells(None), table.rows, strict=True)
     ]
     head, *body = (" & ".join(row) + r" \\" for row in [[_cell(h) for h in table.header], *rows])
-    columns = "".join("r" if is_number else "l" for is_number in numeric)
+    natural, widths = table.widths(10**9), table.widths(_WIDTH)
+    columns = "".join(
+        "r" if is_number else "l" if width == whole else rf"p{{{width / _WIDTH:.2f}\linewidth}}"
+        for is_number, width, whole in zip(numeric, widths, natural, strict=True)
+    )
+    small = [r"\scriptsize"] * (sum(natural) + 2 * len(natural) > _WIDTH * 0.75)
     return "\n".join(
         [
             *(r"\begin{table}[htbp]", r"\centering", rf"\caption{{{escape(table.caption)}}}"),
+            *small,
             *(rf"\begin{{tabular}}{{{columns}}}", r"\hline", head, r"\hline", *body, r"\hline"),
             *(r"\end{tabular}", r"\end{table}", ""),
         ]

@@ -8,7 +8,7 @@ from xml.etree import ElementTree
 from latex2mathml.converter import convert_to_element
 
 from ..model._notation import width
-from ..model._sheet import Formula, Sheet, _broken
+from ..model._sheet import Formula, Sheet, broken_lines
 
 _ROOM = 40  # long equations are cut into pieces of this width, which the browser wraps
 
@@ -16,7 +16,7 @@ _ROOM = 40  # long equations are cut into pieces of this width, which the browse
 def sheet_html(sheet: Sheet) -> str:
     """Everything on the sheet but its title."""
     parts = []
-    for kind, group in sheet._groups():
+    for kind, group in sheet.groups():
         if kind == "heading":
             parts += [f"<h3>{html.escape(pieces[0])}</h3>" for pieces in group]
         elif kind == "sentence":
@@ -32,7 +32,7 @@ def _inline(piece: str | Formula) -> str:
 
 def _equation(line: Any) -> str:
     left, right, note = line
-    cut = [piece.strip() for piece in _broken(right.latex, _ROOM, width, braces=True)]
+    cut = [piece.strip() for piece in broken_lines(right.latex, _ROOM, width, braces=True)]
     # Most pieces end up on one line, so they get back the spacing that the cut took.
     cut = [piece + r"\quad" * piece.endswith(",") for piece in cut]
     cut[1:] = [re.sub(r"^\\times (?=dt)", r"\\,", piece) for piece in cut[1:]]

@@ -26,9 +26,17 @@ def problem_section(problem: Problem) -> Section:
     return Section(f"The problem: {title(problem)}", [Maths(problem_sheet(problem), "problem")])
 
 
-def solution_section(solution: Solution, uncontrolled: Solution | None = None) -> Section:
-    """One solution, simulation or unfinished iterate."""
-    results, value = {solution.method: solution}, f"{solution.objective:.9g}"
+def solution_section(
+    solution: Solution, uncontrolled: Solution | None = None, *, finished: bool = True
+) -> Section:
+    """One solution or simulation, or what a run that was not `finished` had reached."""
+    role = solution.method if finished and not is_unfinished(solution) else "unfinished"
+    warnings = list(solution.warnings)
+    if not finished and not is_unfinished(solution):
+        warnings.insert(
+            0, f"The run is unfinished, so this {solution.method} result is unconfirmed."
+        )
+    results, value = {role: solution}, f"{solution.objective:.9g}"
     if solution.method == "simulation":
         summary, blocks = f"Simulated under given controls: objective {value}.", [_ranges(solution)]
     elif solution.error_estimate is None:
@@ -43,7 +51,7 @@ def solution_section(solution: Solution, uncontrolled: Solution | None = None) -
         solution.problem,
         [*blocks, *_plots(results, solution, uncontrolled), *_files(results, uncontrolled)],
         summary=summary,
-        warnings=solution.warnings,
+        warnings=warnings,
     )
 
 
@@ -54,6 +62,8 @@ def check_section(check: "CrossCheck") -> Section:
     if results:
         best = check.best or next(iter(results.values()))
         blocks = [*_tables(results, off), *_plots(results, best, off), *_files(results, off)]
+    if check.partial is not None:
+        blocks += _unfinished(check.partial)
     warnings = list(check.warnings)
     for role, solution in results.items():
         if check.verdict != "agree":
@@ -68,6 +78,22 @@ def check_section(check: "CrossCheck") -> Section:
         summary=check.reason,
         warnings=warnings,
     )
+
+
+def is_unfinished(solution: Solution) -> bool:
+    return solution.method != "simulation" and solution.error_estimate is None
+
+
+def _unfinished(last: Solution) -> list[Block]:
+    """The last iterate of a method that failed, kept apart from the results."""
+    results = {"unfinished": last}
+    panels = _curves.control_panels(results, last) + _curves.state_panels(results, last, None)
+    caption = f"The last iterate of the {last.method} method. It is not a solution."
+    return [
+        f"The {last.method} method stopped unfinished, at objective {last.objective:.9g}.",
+        Plot("unfinished", caption, partial(_curves.draw_panels, panels=panels)),
+        *_files(results, None),
+    ]
 
 
 def _sense(solution: Solution) -> str:
@@ -109,14 +135,14 @@ def _tables(results: Results, uncontrolled: Solution | None) -> list[Block]:
     )
     residuals = "Residuals of the Pontryagin conditions, relative"
     tables = [
-        _arcs(results),
+        arcs_table(results),
         _side_by_side(results, "multipliers", prices, "constraint", ".6g"),
         _side_by_side(results, "residuals", residuals, "condition", ".1e"),
     ]
     return blocks + [table for table in tables if table.rows]
 
 
-def _arcs(results: Results) -> Table:
+def arcs_table(results: Results) -> Table:
     rows = []
     for name in _curves.optimised(results):
         lists = [solution.arcs.get(name, []) for solution in results.values()]

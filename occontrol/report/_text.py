@@ -1,6 +1,7 @@
 """Sections as plain text."""
 
 import textwrap
+from itertools import zip_longest
 from typing import TYPE_CHECKING
 
 from ..model._solution import Solution
@@ -10,7 +11,7 @@ from ._sections import check_section, solution_section
 if TYPE_CHECKING:
     from ..verify._cross_check import CrossCheck
 
-_WIDTH = 96
+_WIDTH, _TABLE_WIDTH = 96, 110
 
 
 def solution_text(solution: Solution) -> str:
@@ -28,7 +29,7 @@ def section_text(section: Section) -> str:
     head = [": ".join(filter(None, [section.title, section.verdict])), _wrapped(section.summary)]
     # A warning stays on one line, so that a search of a log finds all of it.
     head += [f"Warning: {warning}" for warning in section.warnings]
-    parts = ["\n".join(filter(None, head)), *map(_block_text, section.blocks)]
+    parts = ["\n".join(filter(None, head)), *map(block_text, section.blocks)]
     return "\n\n".join(filter(None, parts))
 
 
@@ -36,7 +37,7 @@ def _wrapped(text: str) -> str:
     return textwrap.fill(text, _WIDTH, break_long_words=False, break_on_hyphens=False)
 
 
-def _block_text(block: Block) -> str:
+def block_text(block: Block) -> str:
     if isinstance(block, str):
         return _wrapped(block)
     if isinstance(block, Heading | Preformatted):
@@ -46,13 +47,18 @@ def _block_text(block: Block) -> str:
     return _table_text(block) if isinstance(block, Table) else ""
 
 
+def _cell_lines(cell: str, width: int) -> list[str]:
+    return textwrap.wrap(cell, width or 1, subsequent_indent=" ", break_on_hyphens=False) or [""]
+
+
 def _table_text(table: Table) -> str:
     rows = [list(table.header), *table.cells()]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    widths = table.widths(_TABLE_WIDTH)
     aligns = [str.rjust if numeric else str.ljust for numeric in table.numeric()]
     lines = [
-        "  ".join(["", *(align(c, w) for align, c, w in zip(aligns, row, widths, strict=True))])
+        "  ".join(["", *(align(c, w) for align, c, w in zip(aligns, line, widths, strict=True))])
         for row in rows
+        for line in zip_longest(*map(_cell_lines, row, widths), fillvalue="")
     ]
     return "\n".join(
         filter(None, [_wrapped(table.caption), *map(str.rstrip, lines), table.omitted()])

@@ -15,7 +15,7 @@ from ._batches import batched, growth_sign, solve_linear, undetermined
 from ._continuation import Continuation, Curve
 from ._disease_free import moving_states
 from ._equilibria import SteadyStates
-from ._layout import Printed, page, table
+from ._layout import Reported
 from ._next_generation import NextGeneration
 from ._outcomes import checked_range
 
@@ -41,7 +41,7 @@ class Fold(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Bifurcation(Printed):
+class Bifurcation(Reported):
     """What happens where R0 = 1, which is where `parameter` equals `critical`.
 
     `a` and `b` are the coefficients of Castillo-Chavez and Song (2004), for a right eigenvector
@@ -58,30 +58,6 @@ class Bifurcation(Printed):
     branches: list[Branch]
     folds: list[Fold]
     warnings: list[str]
-
-    def __str__(self) -> str:
-        lines = [
-            f"{self.problem} has a {self.direction} bifurcation at R0 = 1, where "
-            f"{self.parameter} = {self.critical:.6g} (a = {self.a:.4g}, b = {self.b:.4g})"
-        ]
-        rows = []
-        for branch in self.branches:
-            changes = (np.flatnonzero(np.diff(branch.stable)) + 1).tolist()
-            for first, end in zip([0, *changes], [*changes, len(branch.stable)], strict=True):
-                spans = [
-                    f"{a[first]:.4g} to {a[end - 1]:.4g}"
-                    for a in (branch.values, branch.r0, branch.infected)
-                ]
-                rows.append(
-                    (branch.kind, *spans, "stable" if branch.stable[first] else "not stable")
-                )
-        lines += table([("branch", self.parameter, "R0", "infected", ""), *rows])
-        lines += [
-            f"Fold at {self.parameter} = {fold.value:.6g}, where R0 = {fold.r0:.6g} and "
-            f"{fold.infected:.6g} are infected."
-            for fold in self.folds
-        ]
-        return page(lines, self.warnings)
 
 
 def bifurcation(

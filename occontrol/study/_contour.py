@@ -10,12 +10,12 @@ from ..model._declarations import Control, Parameter
 from ..model._errors import InputError
 from ..model._problem import Problem, as_problem, declared, title
 from ._baseline import check_constant, constants
-from ._layout import Printed, page, table
+from ._layout import Reported
 from ._outcomes import MAX_POINTS, Outcome, checked_count, checked_range, evaluate
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Contour(Printed):
+class Contour(Reported):
     """`values[j, i]` is the outcome at `x[i]` and `y[j]`, as Matplotlib's `contour` takes it."""
 
     problem: str
@@ -26,16 +26,6 @@ class Contour(Printed):
     values: Array  # NaN where the outcome failed
     baseline: tuple[float, float]  # the problem's own values of the two parameters
     warnings: list[str]
-
-    def __str__(self) -> str:
-        shown = np.unique(np.linspace(0, len(self.x) - 1, 5).round().astype(int))
-        rows = [(f"{self.names[1]} \\ {self.names[0]}", *self.x[shown])]
-        rows += [(self.y[j], *self.values[j, shown]) for j in shown]
-        heading = (
-            f"In {self.problem}, {self.of} runs from {np.nanmin(self.values):.6g} to "
-            f"{np.nanmax(self.values):.6g} on a grid of {len(self.x)} × {len(self.y)}"
-        )
-        return page([heading, *table(rows)], self.warnings)
 
 
 def contour(

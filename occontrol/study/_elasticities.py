@@ -12,7 +12,7 @@ from ..model._errors import InputError, SolveError, suggest
 from ..model._problem import Problem, as_problem, declared, title
 from ..model._solution import Solution
 from ._baseline import constants, parameter_names
-from ._layout import ByParameter, page, table
+from ._layout import ByParameter
 from ._next_generation import NextGeneration
 from ._objective_slopes import objective_derivatives
 
@@ -28,14 +28,6 @@ class Elasticities(ByParameter):
     parameters: dict[str, float]
     derivatives: dict[str, float]
     warnings: list[str]
-
-    def __str__(self) -> str:
-        rows = [(n, self.parameters[n], self[n]) for n in self._largest_first() if self[n]]
-        lines = [f"Elasticities of {self.of} = {self.value:.6g} in {self.problem}"]
-        lines += table([("parameter", "value", "elasticity"), *rows])
-        if zero := [name for name in self if not self[name]]:
-            lines.append(f"Zero for {', '.join(zero)}.")
-        return page(lines, self.warnings)
 
 
 class Slopes(NamedTuple):

@@ -20,7 +20,7 @@ from ._batches import (
     undetermined,
 )
 from ._disease_free import disease_free, moving_states
-from ._layout import Printed, page, table
+from ._layout import Reported
 
 _STABILITY = {-1: "stable", 0: "neutral", 1: "unstable"}
 
@@ -39,7 +39,7 @@ class Equilibrium:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Equilibria(Printed, Sequence[Equilibrium]):
+class Equilibria(Reported, Sequence[Equilibrium]):
     """The equilibria that were found, from the least infected to the most."""
 
     _found: list[Equilibrium]
@@ -51,16 +51,6 @@ class Equilibria(Printed, Sequence[Equilibrium]):
 
     def __len__(self) -> int:
         return len(self._found)
-
-    def __str__(self) -> str:
-        if not self:
-            return page([f"No equilibrium of {self.problem} was found."], self.warnings)
-        rows: list[tuple[Any, ...]] = [("", *(e.kind for e in self))]
-        rows += [(name, *(e[name] for e in self)) for name in self[0].state]
-        rows.append(("largest real part", *(e.eigenvalues[0].real for e in self)))
-        rows.append(("stability", *(e.stability for e in self)))
-        heading = f"Equilibria of {self.problem}, found by search, with their local stability"
-        return page([heading, *table(rows)], self.warnings)
 
 
 class SteadyStates:

@@ -20,12 +20,13 @@ from ..model._trace import Trace
 from ._fit_errors import Assessment
 from ._fit_model import Predictor, observables
 from ._fit_search import Box, Misfit, Optimum, Search
+from ._layout import Reported
 
 _CURVE_POINTS = 401
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit:
+class Fit(Reported):
     """Least-squares estimates, and `problem` with them in place.
 
     A standard error is infinite for an unknown that cannot be identified, and NaN on a bound.
@@ -42,19 +43,6 @@ class Fit:
 
     def __repr__(self) -> str:
         return f"<Fit of {title(self.problem)}: sum of squares {self.sum_of_squares:.6g}>"
-
-    def __str__(self) -> str:
-        count = sum(len(series.times) for series in self.data.values())
-        width = max(map(len, self.estimates))
-        lines = [f"{title(self.problem)} fitted to {count} observations of {', '.join(self.data)}"]
-        for name, value in self.estimates.items():
-            error = self.standard_errors[name]
-            note = {"nan": "on a bound", "inf": "not identified"}.get(str(error))
-            lines.append(
-                f"  {name:<{width}} = {value:<12.6g} {note or f'standard error {error:.3g}'}"
-            )
-        lines.append(f"Sum of squares: {self.sum_of_squares:.6g}")
-        return "\n".join(lines + [f"Warning: {warning}" for warning in self.warnings])
 
 
 def fit(

@@ -46,6 +46,7 @@ def formula(generation: NextGeneration) -> Any:
             K = _generations(F, V, pattern)
             radii = [_radius(K.extract(rows, rows), form) for rows, form in groups]
             radii = [r.xreplace({dummy: x for x, dummy in decimals.items()}) for r in radii]
+            radii = [_whole_numbers(radius) for radius in radii]
             result = radii[0] if len(radii) == 1 else sp.Max(*radii, evaluate=False)
             value = complex(result.xreplace(own).evalf())
     except _OutOfTime:
@@ -53,6 +54,12 @@ def formula(generation: NextGeneration) -> Any:
     if not abs(value - generation.r0) <= 1e-7 * generation.r0 + 1e-12:
         raise _no_formula(generation, "the one derived does not hold at these parameter values")
     return result
+
+
+def _whole_numbers(expression: Any) -> Any:
+    """Decimals that cancel, as in 1000 × 0.001, leave no factor 1.0 behind."""
+    whole = (x for x in expression.atoms(sp.Float) if abs(x - round(x)) < 1e-15 * abs(x) < 1e-6)
+    return expression.xreplace({x: sp.Integer(round(x)) for x in whole})
 
 
 def _no_formula(generation: NextGeneration, reason: str) -> ModelError:

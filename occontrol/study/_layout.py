@@ -1,19 +1,31 @@
-"""Plain text for the results of a study."""
+"""What the results of studies share."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
+from os import PathLike
 from typing import Any
 
 from ..model._errors import UnknownName, suggest
+from ..model._late import late
 
 
-class Printed:
-    """A result that shows the same text at the prompt as when it is printed."""
+class Reported:
+    """A result with a section of the report, which it shows as text, as a figure or as HTML."""
+
+    def plot(self, path: str | PathLike[str] | None = None) -> Any:
+        """Its main figure, from Matplotlib, also saved if `path` is given."""
+        return late("report._results:plot_result")(self, path)
+
+    def __str__(self) -> str:
+        return late("report._results:result_text")(self)
 
     def __repr__(self) -> str:
         return str(self)
 
+    def _repr_html_(self) -> str:
+        return late("report._results:result_html")(self)
 
-class ByParameter(Printed, Mapping[str, float]):
+
+class ByParameter(Reported, Mapping[str, float]):
     """A result that maps each parameter's name to a number."""
 
     _numbers: dict[str, float]
@@ -29,25 +41,7 @@ class ByParameter(Printed, Mapping[str, float]):
     def __len__(self) -> int:
         return len(self._numbers)
 
-    def _largest_first(self) -> list[str]:
-        return sorted(self, key=lambda name: -abs(self[name]))
-
 
 def assignments(pairs: Iterable[tuple[str, float]]) -> str:
     """Names and values, as in "S = 990, I = 10"."""
     return ", ".join(f"{name} = {value:.6g}" for name, value in pairs)
-
-
-def table(rows: Iterable[Sequence[Any]]) -> list[str]:
-    """Lines of aligned columns, the first to the left and the others to the right."""
-    cells = [[f"{c:.6g}" if isinstance(c, float) else str(c) for c in row] for row in rows]
-    widths = [max(map(len, cells_down)) for cells_down in zip(*cells, strict=True)]
-    return [
-        "  " + "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])])
-        for row in cells
-    ]
-
-
-def page(lines: Iterable[str], warnings: Iterable[str]) -> str:
-    """A result's lines, followed by its warnings."""
-    return "\n".join([*lines, *(f"Warning: {warning}" for warning in warnings)])

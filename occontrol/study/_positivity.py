@@ -17,7 +17,7 @@ from ..model._trace import Trace
 from ._baseline import column, symbols_in
 from ._batches import all_finite, batched
 from ._graph import Interval, enclosure
-from ._layout import Printed, assignments, page
+from ._layout import Reported
 
 _SAMPLES = 3000
 
@@ -31,7 +31,7 @@ class Violation(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Positivity(Printed):
+class Positivity(Reported):
     """The verdict, and the same for each compartment's equation in `equations`.
 
     "proven": interval arithmetic shows it for all states, controls and times. "sampled": no
@@ -47,22 +47,6 @@ class Positivity(Printed):
 
     def __bool__(self) -> bool:
         return self.verdict in ("proven", "sampled")
-
-    def __str__(self) -> str:
-        lines = [f"Positivity of {self.problem}: {self.verdict}"]
-        lines += [
-            f"  The equation for {state} gives d{state}/dt = {rate:.6g} at "
-            f"{assignments(point.items())}."
-            for state, rate, point in self.violations
-        ]
-        for status, meaning in (
-            ("proven", "Proven at these parameter values"),
-            ("sampled", "No counterexample found by sampling, but not proven,"),
-            ("undetermined", "No admissible point found to try"),
-        ):
-            if names := [name for name, found in self.equations.items() if found == status]:
-                lines.append(f"  {meaning} for {', '.join(names)}.")
-        return page(lines, self.warnings)
 
 
 def positivity(problem: Problem) -> Positivity:

@@ -10,7 +10,7 @@ from ..model._declarations import Parameter
 from ..model._errors import InputError, ModelError, SolveError
 from ..model._problem import Problem, as_problem, declared, title
 from ._baseline import check_constant, constants, parameter_names
-from ._layout import ByParameter, page, table
+from ._layout import ByParameter
 from ._outcomes import MAX_POINTS, Outcome, checked_count, checked_range, evaluate
 from ._sampling import checked_spread, latin_hypercube, spread_around
 
@@ -29,21 +29,6 @@ class PRCC(ByParameter):
     samples: dict[str, Array]
     outcomes: Array  # NaN for a sample that failed
     warnings: list[str]
-
-    def __str__(self) -> str:
-        rows = [("parameter", "range", "PRCC", "95% interval", "p")]
-        for name in self._largest_first():
-            span = "{:.4g} to {:.4g}".format(*self.ranges[name])
-            interval = "{:+.3f} to {:+.3f}".format(*self.intervals[name])
-            p = self.p_values[name]
-            rows.append(
-                (name, span, f"{self[name]:+.3f}", interval, f"{p:.3f}" if p >= 1e-3 else "<0.001")
-            )
-        used = np.isfinite(self.outcomes).sum()
-        lines = [f"PRCC with {self.of} in {self.problem}, from {used:,} samples", *table(rows)]
-        if self.fixed:
-            lines.append(f"Held fixed, having no range: {', '.join(self.fixed)}.")
-        return page(lines, self.warnings)
 
 
 def prcc(

@@ -16,7 +16,7 @@ from ..model._solution import Solution
 from ..pontryagin._run import Run
 from ._cases import Finished, Ledger, Over, Progress, chosen_cases
 from ._checkpoint import digest
-from ._layout import Printed, page, table
+from ._layout import Reported
 from ._scan import scan
 from ._totals import declared_rates, play
 from ._workers import Workers
@@ -27,7 +27,7 @@ _LEVELS = (0.025, 0.25, 0.5, 0.75, 0.975)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Robustness(Printed):
+class Robustness(Reported):
     """Arrays have one entry for each case, NaN where it failed; bands have one for each time."""
 
     problem: str
@@ -42,32 +42,6 @@ class Robustness(Printed):
     nominal_totals: dict[str, float]
     errors: dict[int, str]  # by the index of the case
     warnings: list[str]
-
-    def __str__(self) -> str:
-        own = {"objective": self.nominal.objective, **self.nominal_totals}
-        outcomes = {"objective": self.objectives, **self.totals}
-        if self.regret is not None:
-            outcomes["regret"] = self.regret
-        rows: list[Any] = [("", "nominal", "2.5%", "median", "97.5%")]
-        rows += [
-            (name, own.get(name, "-"), *np.nanquantile(values, _LEVELS[::2]))
-            for name, values in outcomes.items()
-            if not np.isnan(values).all()
-        ]
-        count = len(self.objectives) - len(self.errors)
-        lines = [
-            f"A fixed policy for {self.problem} in {count:,} cases of {', '.join(self.values)}"
-        ]
-        lines += table(rows)
-        lines += [
-            f"Constraint {name!r} is violated in {(missed > 0).sum():,} of {count:,} cases, "
-            f"by up to {np.nanmax(missed):.4g}."
-            for name, missed in self.violations.items()
-            if (missed > 0).any()
-        ]
-        if self.violations and not any((missed > 0).any() for missed in self.violations.values()):
-            lines.append("Every constraint holds in every case.")
-        return page(lines, self.warnings)
 
 
 def robustness(

@@ -16,18 +16,17 @@ from ..model._system import System
 from ..pontryagin._run import Run
 from ..pontryagin._trajectory import Trajectory
 from ._cases import Cases, Finished, Ledger, Over, Progress, chosen_cases
-from ._layout import Printed, page, table
+from ._layout import Reported
 from ._totals import declared_rates, totals_along
 from ._warm import Optimum, Recorded, Seed, same_branch, solve_cold, solve_warm
 from ._workers import Failure, Workers
 
 _WIDEST_GAP = 12  # between the cases that are solved from all starts
 _FEWEST_GAPS = 4
-_ROWS_SHOWN = 21
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Scan(Printed):
+class Scan(Reported):
     """Each array has one entry for each case, NaN where it failed. `shape` folds it into a grid."""
 
     problem: str
@@ -40,17 +39,6 @@ class Scan(Printed):
     solutions: list[Solution | None]
     errors: dict[int, str]  # by the index of the case
     warnings: list[str]
-
-    def __str__(self) -> str:
-        columns = [*self.values.items(), ("objective", self.objectives), *self.totals.items()]
-        for name, times in self.time_at_upper.items():
-            columns += [(f"mean {name}", self.mean_controls[name]), (f"{name} at max", times)]
-        count = len(self.solutions)
-        shown = np.unique(np.linspace(0, count - 1, _ROWS_SHOWN).round().astype(int))
-        rows = [["-" if np.isnan(c[i]) else c[i] for _, c in columns] for i in shown]
-        heading = f"Optima of {self.problem} in {count:,} cases"
-        heading += f", of which {len(shown)} are shown" * (len(shown) < count)
-        return page([heading, *table([[name for name, _ in columns], *rows])], self.warnings)
 
 
 def scan(

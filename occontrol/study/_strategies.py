@@ -27,7 +27,7 @@ from ..pontryagin._run import Run
 from ._baseline import constants, infected_states, symbols_in
 from ._cases import Progress, checked_progress
 from ._frontier import Option, standings
-from ._layout import Printed, assignments, page, table
+from ._layout import Reported
 from ._totals import declared_rates, play, totals_along
 from ._workers import Failure, Workers
 
@@ -64,7 +64,7 @@ class Policy:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Comparison(Printed, Mapping[str, Policy]):
+class Comparison(Reported, Mapping[str, Policy]):
     """A mapping from names to policies: no control, the strategies, then their constant rivals."""
 
     _policies: dict[str, Policy]
@@ -84,38 +84,6 @@ class Comparison(Printed, Mapping[str, Policy]):
 
     def __len__(self) -> int:
         return len(self._policies)
-
-    def __str__(self) -> str:
-        def columns(policies: list[Policy], *names: str) -> list[str]:
-            used = [n for n in names if any(getattr(p, n) is not None for p in policies)]
-            titles = {"efficiency": "efficiency %", "acer": "ACER", "icer": "ICER"}
-            rows = [["", *(titles.get(name, name.replace("_", " ")) for name in used)]]
-            for policy in policies:
-                cells = (getattr(policy, name) for name in used)
-                rows.append([policy.name, *("-" if cell is None else cell for cell in cells)])
-            return table(rows)
-
-        everything = list(self.values())
-        lines = [f"Strategies for {self.problem}"]
-        lines += columns(everything, "objective", "burden", "efficiency", "cases_averted", "cost")
-        ranked = [p for p in everything if p.status and p.cost is not None]
-        if ranked and self.frontier:
-            ranked.sort(key=lambda policy: policy.cost or 0)
-            unit = "case" if self.effect == "cases" else "unit of burden"
-            head, *rows = columns(ranked, "cost", f"{self.effect}_averted", "acer", "icer")
-            lines += [f"Cost for each {unit} averted", head]
-            lines += [f"{row}  {_standing(p)}" for row, p in zip(rows, ranked, strict=True)]
-        for policy in everything:
-            if policy.kind in ("baseline", "best constant") and policy.solution is not None:
-                levels = [(name, policy.solution[name][0]) for name in policy.controls]
-                lines.append(f"{policy.name}: {assignments(levels)}")
-        return page(lines, self.warnings)
-
-
-def _standing(policy: Policy) -> str:
-    others = " and ".join(policy.against)
-    link = {"efficient": ", ICER against", "tied": " with"}.get(policy.status, " by")
-    return f"{policy.status}{link} {others}" if others else policy.status
 
 
 def compare_strategies(

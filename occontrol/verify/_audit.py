@@ -1,6 +1,6 @@
 """Judge a control profile that was computed elsewhere."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -18,7 +18,7 @@ from ..model._table import off_the_jumps
 from ..pontryagin._curves import sizes_of
 from ..pontryagin._run import Failed, Run
 from ..pontryagin._survey import survey
-from ..study._layout import Printed, page, table
+from ..study._layout import Reported
 from ._along import Along, costates, direct_solver, follow, polish, resampled
 from ._breaches import Violation, breaches, constraint_violations, control_violations, minimisers
 from ._compare import cell_means
@@ -35,11 +35,10 @@ from ._recheck import in_solver_form, replayed, require_match
 
 # Two objectives that differ by less than this share are not told apart.
 _SAME_OBJECTIVE = 1e-4
-_MOST_LISTED = 12
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Audit(Printed):
+class Audit(Reported):
     """The verdict on a profile, with the numbers behind it.
 
     "optimal": it is the optimum to within the tolerance, or another extremal that is as good.
@@ -63,44 +62,6 @@ class Audit(Printed):
     minimisers: dict[str, Array] = field(default_factory=dict)  # of H, on `simulation.t`
     beaten: float | None = None  # the solver's objective, if the profile led to a better one
     warnings: list[str] = field(default_factory=list)
-
-    def __str__(self) -> str:
-        lines = [f"Audit of a profile for {self.problem}: {self.verdict}", self.reason]
-        if self.beaten is not None:
-            lines.insert(0, f"THE PROFILE BEATS THE SOLVER'S OPTIMUM OF {self.beaten:.9g}.")
-        lines += table(
-            [
-                ("objective", f"{self.objective:.9g}"),
-                ("optimum", f"{self.optimum.objective:.9g}"),
-                ("gap", _percent(self.gap)),
-            ]
-        )
-        allowed = ", ".join(f"{name} ± {value:.3g}" for name, value in self.allowed.items())
-        lines.append(
-            f"Tolerance {_percent(self.tolerance)}: {allowed}, twice that for stray points, and "
-            f"{_percent(self.tolerance / 2)} of the horizon in time."
-        )
-        if self.violations:
-            rows = [
-                (v.name, v.amount, v.at, "yes" if v.tolerated else "no") for v in self.violations
-            ]
-            lines += table([("violated", "by", "at t", "within tolerance"), *rows])
-        lines += _listed("It breaks the minimum principle:", "minimiser", self.breaches)
-        lines += _listed("It departs from the optimum:", "optimum", self.departures)
-        return page(lines, self.warnings)
-
-
-def _percent(share: float) -> str:
-    return f"{100 * share:.3g}%" if abs(share) < 10 else f"{share:,.0%}"
-
-
-def _listed(heading: str, other: str, found: list[Stretch]) -> Iterator[str]:
-    if found:
-        yield heading
-        rows = [(s.control, *(f"{x:.4g}" for x in s[1:])) for s in found[:_MOST_LISTED]]
-        yield from table([("control", "from", "to", "worst at", "profile", other), *rows])
-    if len(found) > _MOST_LISTED:
-        yield f"  and on {len(found) - _MOST_LISTED} more stretches"
 
 
 def audit(
@@ -306,7 +267,7 @@ class _Auditor:
                 return "local-optimum", f"It is close to {reason}"
         if copy_of is not None and abs(gap) > 1e-3:
             self.warnings.append(
-                f"Taken exactly as read, the profile has a gap of {_percent(gap)}. Noise and "
+                f"Taken exactly as read, the profile has a gap of {100 * gap:.3g}%. Noise and "
                 "spacing within the tolerance explain that; if the data are exact, lower tolerance."
             )
         if copy_of is not None and self.copies(self.optimum):

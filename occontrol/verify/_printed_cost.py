@@ -16,7 +16,7 @@ from ..model._system import System
 from ..pontryagin._result import bare_solution
 from ..pontryagin._run import Failed, Run
 from ..pontryagin._survey import survey
-from ..study._layout import Printed, page, table
+from ..study._layout import Reported
 from ._printed import printed_function
 
 
@@ -35,7 +35,7 @@ class Sweep:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class PrintedSweep(Printed):
+class PrintedSweep(Reported):
     """The same sweep with the printed and with the derived equations.
 
     `cost` is how much worse the printed equations' objective is, as a share of the other. It is
@@ -48,19 +48,6 @@ class PrintedSweep(Printed):
     cost: float | None
     differences: dict[str, float]  # the largest difference in each control
     warnings: list[str]
-
-    def __str__(self) -> str:
-        lines = [
-            f"Textbook sweep of {self.problem}",
-            f"  With the printed equations: {self.printed}.",
-            f"  With the derived equations: {self.derived}.",
-        ]
-        if self.cost is None:
-            lines.append("  The cost of the printed equations cannot be measured this way.")
-        else:
-            rows = [(f"largest change in {name}", x) for name, x in self.differences.items()]
-            lines += table([("objective worse by", f"{100 * self.cost:.3g}%"), *rows])
-        return page(lines, self.warnings)
 
 
 def sweep_printed(problem: Problem, *, intervals: int = 1000) -> PrintedSweep:

@@ -1,9 +1,7 @@
 """Check all that a problem's source says about it: its claims and its printed equations."""
 
-import textwrap
 from collections.abc import Callable, Hashable, Iterator
 from dataclasses import dataclass
-from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -23,7 +21,7 @@ from ..model._problem import (
 from ..model._solution import Solution
 from ..model._system import System
 from ..pontryagin._run import Run
-from ..study._layout import Printed, page
+from ..study._layout import Reported
 from ._assumptions import alterations, described, described_problem, marked
 from ._claims import Claim
 from ._evidence import Evidence
@@ -62,7 +60,7 @@ class ClaimResult:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Validation(Printed):
+class Validation(Reported):
     """The outcome of each claim, of the printed equations, and what errors in those cost."""
 
     problem: str
@@ -77,24 +75,14 @@ class Validation(Printed):
         """How many claims have each status."""
         return {status: sum(c.status == status for c in self.claims) for status in STATUSES}
 
-    def __str__(self) -> str:
-        tally = ", ".join(f"{count} {status}" for status, count in self.counts.items())
-        lines = [f"Claims about {self.problem}: {tally if self.claims else 'none stated'}"]
-        notes = list(dict.fromkeys(claim.note for claim in self.claims if claim.note))
-        for where, claims in groupby(self.claims, lambda claim: claim.where):
-            lines.append(where)
-            for claim in claims:
-                mark = f" (note {notes.index(claim.note) + 1})" if claim.note else ""
-                lines += _wrapped(f"{claim}{mark}", 18)
-        for number, note in enumerate(notes, 1):
-            lines += _wrapped(f"Note {number}. {note}", 4)
-        for part in (self.equations, *self.sweeps):
-            lines += [] if part is None else ["", str(part)]
-        return page(lines + [""] * bool(self.warnings), self.warnings)
-
-
-def _wrapped(text: str, indent: int) -> list[str]:
-    return textwrap.wrap(text, 100, initial_indent="  ", subsequent_indent=" " * indent)
+    @property
+    def verdict(self) -> str:
+        """The worst status. A printed equation that differs counts as "not reproduced"."""
+        findings = self.equations.findings if self.equations else ()
+        if self.counts["not reproduced"] or any(f.status == "differs" for f in findings):
+            return "not reproduced"
+        unchecked = not self.claims and not any(f.status == "agrees" for f in findings)
+        return "undetermined" if self.counts["undetermined"] or unchecked else "reproduced"
 
 
 def validate(
@@ -116,8 +104,8 @@ def validate(
     claims = optional(given, "claims") or []
     if not isinstance(claims, list | tuple) or not all(isinstance(c, Claim) for c in claims):
         raise ModelError('claims must be a list, as in [oc.Claim.value("Table 2", "r0", 2.76)].')
-    has_equations = any(optional(given, name) for name in ("printed_adjoints", "printed_controls"))
-    if not claims and not has_equations:
+    has_equations = _prints_equations(given)
+    if not can_be_validated(given):
         raise ModelError(
             f"{title(given)} states nothing to validate. Add `claims = [oc.Claim.value(...)]`, "
             "`printed_adjoints` or `printed_controls`."
@@ -136,6 +124,14 @@ def validate(
     solutions = examiner.optima()
     examiner.warnings += [f"{s.problem}: {warning}" for s in solutions for warning in s.warnings]
     return Validation(title(given), results, equations, sweeps, solutions, examiner.warnings)
+
+
+def can_be_validated(problem: Problem) -> bool:
+    return bool(optional(problem, "claims")) or _prints_equations(problem)
+
+
+def _prints_equations(problem: Problem) -> bool:
+    return any(optional(problem, name) for name in ("printed_adjoints", "printed_controls"))
 
 
 def _strategies_in(claim: Claim, statement: Statement) -> set[str | None]:

@@ -22,8 +22,6 @@ from ._profile import Profile
 class Points:
     """Misses are shares of each control's size."""
 
-    unit = "of the controls' sizes"
-
     def __init__(self, system: System, profile: Profile) -> None:
         self.system, self.profile = system, profile
         self.points, self.sizes = {}, {}
@@ -87,8 +85,6 @@ class Points:
 
 class Arcs:
     """Misses are shares of the horizon."""
-
-    unit = "of the horizon"
 
     def __init__(self, system: System, arcs: Any) -> None:
         example = 'arcs must be as in {"u": ("upper", 0, 30)}, or list several for a control'

@@ -23,7 +23,7 @@ from ..pontryagin._result import printed_controls, solution_of
 from ..pontryagin._run import Failed, Run
 from ..pontryagin._survey import survey
 from ..study._baseline import column, symbols_in
-from ..study._layout import ByParameter, assignments, page, table
+from ..study._layout import ByParameter, assignments
 from ._along import costates, direct_solver, follow, warm_start
 from ._assumptions import marked
 from ._identity import Points as RandomPoints
@@ -33,8 +33,12 @@ from ._weight_targets import Arcs, Points
 
 _FEWEST_INTERVALS = 200
 _STEP = 0.002  # in the logarithm of a weight, for differences
+_WIDE_STEP = 0.01
 _LONGEST_STRIDE = 4.0
+_ROUNDS, _SETTLED = 5, 3e-3  # full solves, until one would move no weight by this share
+_FINE = 1e-7  # a control's error is about the square root of the objective's
 _LEAST_NOISE = 1e-3  # no reading is trusted beyond this share
+_INDEPENDENT = 100  # readings, at most, for that purpose
 _IDENTIFIED = 0.25  # the largest relative standard error of an identified weight
 
 
@@ -56,25 +60,6 @@ class Weights(ByParameter):
     unidentified: dict[str, str]  # the reason for each
     points: dict[str, Series]  # the profile as read; empty for arcs
     warnings: list[str]
-
-    def __str__(self) -> str:
-        unit = Points.unit if self.points else Arcs.unit
-        lines = [
-            f"Weights for {self.solution.problem}: "
-            + ("these reproduce the data" if self.fits else "none found that reproduce the data"),
-            f"Misfit {100 * self.misfit:.2g}% {unit}, from solving with these values.",
-        ]
-        rows = [
-            (name, value, f"{100 * self.errors[name]:.2g}%" if name in self.errors else "-")
-            for name, value in self.items()
-        ]
-        lines += table([("weight", "estimate", "standard error"), *rows])
-        for reason in dict.fromkeys(self.unidentified.values()):
-            names = ", ".join(name for name, why in self.unidentified.items() if why == reason)
-            lines.append(f"Not identified: {names}. {reason}")
-        for name, arcs in ({} if self.points else self.solution.arcs).items():
-            lines.append(f"{name}: " + ", ".join(f"{a.kind} to {a.end:.4g}" for a in arcs))
-        return page(lines, self.warnings)
 
 
 def estimate_weights(
@@ -104,11 +89,11 @@ def estimate_weights(
         search = _Search(
             system, target, {n: start[n] for n in start if n not in unidentified}, progress
         )
-        logs, solution, jacobian = search.run()
+        logs, solution, slopes = search.run()
     misses = target.misses(solution)
     count = target.count if isinstance(target, Arcs) else len(misses)
     misfit = float(np.sqrt(misses @ misses / max(count, 1)))
-    errors, reasons = _identified(list(search.start), jacobian, misfit, count)
+    errors, reasons = _identified(list(search.start), slopes, misfit, count)
     warnings = [*(given.warnings if given else []), *solution.warnings]
     if misfit > tolerance:
         errors = {}
@@ -144,13 +129,18 @@ def _beyond_the_costs(system: System) -> set[str]:
     return symbols_in(column([*parts, *(rate for _, rate in trace.integrals)]))
 
 
+def assumed_weights(system: System) -> list[str]:
+    """The assumed parameters that only the costs use."""
+    in_costs = (symbols_in(_costs(system)) - _beyond_the_costs(system)) & set(
+        system.trace.parameters
+    )
+    return [name for name in marked(system.problem, "assumed") if name in in_costs]
+
+
 def _chosen(system: System, weights: Any) -> dict[str, float]:
     parameters = system.trace.parameters
     if weights is None:
-        in_costs = symbols_in(_costs(system)) - _beyond_the_costs(system)
-        weights = [
-            n for n in marked(system.problem, "assumed") if n in parameters and n in in_costs
-        ]
+        weights = assumed_weights(system)
         if not weights:
             raise InputError(
                 f"{system.title} has no assumed weight. Name those to estimate, as in "
@@ -199,14 +189,15 @@ class _Search:
     ) -> None:
         self.system, self.target, self.start = system, target, start
         self.say = Run(progress=progress).say
+        self.mesh_error: Array | float = 0.0
 
     def values(self, logs: Array) -> dict[str, float]:
         return {n: float(v * np.exp(x)) for (n, v), x in zip(self.start.items(), logs, strict=True)}
 
     def run(self) -> tuple[Array, Solution, Array]:
-        """The logarithms, the optimum there, and the slopes of its misses."""
+        """The logarithms, the optimum there, and two estimates of the slopes of its misses."""
         if not self.start:
-            return np.empty(0), solve(self.system.problem), np.empty((0, 0))
+            return np.empty(0), solve(self.system.problem), np.empty((2, 0, 0))
         guess = self.target.first_guess(self.start)
         logs = np.log([guess[name] / value for name, value in self.start.items()])
         try:
@@ -215,24 +206,53 @@ class _Search:
             logs = 0 * logs
             solution = self._afresh(logs)
         # The search keeps one mesh and one local optimum, so a full solve must bear it out.
-        for _ in range(3):
+        for _ in range(_ROUNDS):
             try:
-                moved, least, jacobian = self._descend(logs)
+                moved, expected, jacobian = self._descend(logs, self.target.misses(solution))
             except Failed as failure:
                 raise SolveError(f"The weights could not be varied: {failure}.", solution) from None
             if (moved == logs).all():
                 break
             logs, solution = moved, self._afresh(moved)
-            misses = self.target.misses(solution)
-            if np.linalg.norm(misses) < 1.1 * least + 0.3 * _LEAST_NOISE * np.sqrt(len(misses)):
+            surprise = self.target.misses(solution) - expected
+            if np.abs(_stride(jacobian, surprise, 1e-4)).max() < _SETTLED:
                 break
-        return logs, solution, jacobian
+        return logs, solution, self._slopes(logs, jacobian)
+
+    def _slopes(self, logs: Array, rough: Array) -> Array:
+        """Differences over two lengths of step, long enough to stand clear of the solver's noise.
+
+        Each weight moves the misses about equally, so that even one which has fallen near 0 shows
+        what it could make up for.
+        """
+        gains = np.linalg.norm(rough, axis=0)
+        steps = _WIDE_STEP * (gains.max() or 1) / np.maximum(gains, 1e-4 * (gains.max() or 1))
+        try:
+            here, self.path = self._misses(logs)
+            return np.array(
+                [
+                    np.column_stack(
+                        [self._misses(logs + m)[0] - here for m in np.diag(np.log1p(h))]
+                    )
+                    / h
+                    for h in (steps, steps / 2)
+                ]
+            )
+        except Failed:
+            return np.array([rough, 0 * rough])  # which identifies nothing
+
+    def _smooth(self) -> bool:
+        system, outline = self.system, self.outline
+        return not (system.ng or system.nh or outline.linear.any() or outline.stiff)
 
     def _afresh(self, logs: Array) -> Solution:
         """Solve from the usual starts, and keep the result as the next guess."""
         system = System(changed(self.system.problem, **self.values(logs)))
-        self.outline = survey(system, Run())
-        solution = solve(system.problem)
+        self.outline, solution = survey(system, Run()), None
+        if self._smooth():
+            with suppress(SolveError):
+                solution = solve(system.problem, tol=_FINE)
+        solution = solution or solve(system.problem)
         along = follow(system, self.outline, *in_solver_form(system, solution))
         s = along.s[np.append(True, np.diff(along.s) > 1e-7)]
         picked = np.linspace(0, len(s) - 1, max(solution.intervals, _FEWEST_INTERVALS) + 1)
@@ -248,17 +268,20 @@ class _Search:
         system = System(changed(self.system.problem, **self.values(logs)))
         solver: Solver = direct_solver(system, self.outline, Run())
         guess, path = replace(self.path, history=[]), None
-        if not (system.ng or system.nh or self.outline.linear.any() or self.outline.stiff):
+        if self._smooth():
             # From so near a guess, the sweep takes a few steps where IPOPT takes dozens.
             with suppress(Failed):
                 path = Sweep(system, self.outline, RK4, Run()).improve(guess)
         found = assess(solver, path or solver.improve(guess))
         shown = printed_controls(found, smooth=True)
         solution = solution_of(found, Structure(found), shown, solver.name, dense=False)
-        return self.target.misses(solution), found.path
+        return self.target.misses(solution) + self.mesh_error, found.path
 
-    def _descend(self, logs: Array) -> tuple[Array, float, Array]:
-        misses, self.path = self._misses(logs)
+    def _descend(self, logs: Array, misses: Array) -> tuple[Array, Array, Array]:
+        """`misses` are those of a full solve. The error of the search's mesh is taken off."""
+        self.mesh_error = 0.0
+        rough, self.path = self._misses(logs)
+        self.mesh_error = misses - rough
         steps = _STEP * np.eye(len(logs))
         for _ in range(25):
             self.say(f"weights: {assignments(self.values(logs).items())}")
@@ -270,7 +293,7 @@ class _Search:
             logs, misses, self.path = better
             if np.abs(stride).max() < 3e-3 or misses @ misses > 0.99 * before:
                 break
-        return logs, float(np.linalg.norm(misses)), jacobian
+        return logs, misses, jacobian
 
     def _first_better(self, logs: Array, misses: Array, jacobian: Array) -> Any:
         for stride in _strides(jacobian, misses):
@@ -308,19 +331,24 @@ def _strides(jacobian: Array, misses: Array) -> list[Array]:
 
 
 def _identified(
-    names: list[str], jacobian: Array, misfit: float, count: int
+    names: list[str], slopes: Array, misfit: float, count: int
 ) -> tuple[dict[str, float], dict[str, str]]:
     """The relative standard errors of the weights that the data fix, and why the rest are open."""
     errors, reasons = {}, {}
     noise = max(misfit * np.sqrt(count / max(count - len(names), 1)), _LEAST_NOISE)
-    felt = np.linalg.norm(jacobian, axis=0) > 1e-2 * _LEAST_NOISE
+    # Close points share the error of the curve that they come from, so more do not average it out.
+    noise = max(noise, _LEAST_NOISE * np.sqrt(count / _INDEPENDENT))
+    jacobian, doubt = slopes[0], slopes[0] - slopes[1]
+    gains = np.linalg.norm(jacobian, axis=0)
     for j, name in enumerate(names):
-        own, others = jacobian[:, j], jacobian[:, felt & (np.arange(len(names)) != j)]
-        alone = np.linalg.norm(own - others @ np.linalg.lstsq(others, own, rcond=None)[0])
-        # The differences are good to about a step, and cannot show a smaller independence.
-        if alone > max(noise / _IDENTIFIED, _STEP * np.linalg.norm(own)):
+        own, others = jacobian[:, j], (gains > 1e-4 * _LEAST_NOISE) & (np.arange(len(names)) != j)
+        move = np.eye(len(names))[j]
+        move[others] = -np.linalg.lstsq(jacobian[:, others], own, rcond=None)[0]
+        alone = np.linalg.norm(jacobian @ move)
+        # Differences cannot show an independence that is smaller than their own error.
+        if alone > max(noise / _IDENTIFIED, _STEP * gains[j], 3 * np.linalg.norm(doubt @ move)):
             errors[name] = float(noise / alone)
-        elif np.linalg.norm(own) <= noise / _IDENTIFIED:
+        elif gains[j] <= noise / _IDENTIFIED:
             reasons[name] = (
                 "The data hardly respond to it: controls are saturated, or its term is small."
             )
@@ -328,4 +356,6 @@ def _identified(
             reasons[name] = f"There are too few data: {count} for {len(names)} unknown weights."
         else:
             reasons[name] = "Changes in the other weights can make up for it."
+            if len(names) == 1:
+                reasons[name] = "The optimum does not respond to it smoothly enough to tell."
     return errors, reasons

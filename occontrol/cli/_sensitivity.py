@@ -1,0 +1,25 @@
+"""`occontrol sensitivity`."""
+
+from argparse import ArgumentParser, Namespace
+
+from ..report._sensitivity import elasticities_section
+from ..study._elasticities import elasticities
+from . import _options
+from ._outcome import Outcome, fields, single
+from ._terminal import Progress
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    _options.add_problem(parser)
+    parser.add_argument(
+        "--of", choices=("r0", "objective"), default="r0", type=str.lower, help="(default r0)"
+    )
+    _options.add_output(parser)
+
+
+def run(options: Namespace, progress: Progress) -> Outcome:
+    problem = _options.one_problem(options)
+    best = _options.optimum(problem, options, progress) if options.of == "objective" else None
+    found = elasticities(problem, options.of, solution=best)
+    data = {"elasticities": dict(found), **fields(found, "of value parameters derivatives")}
+    return single(problem, data, elasticities_section(found))

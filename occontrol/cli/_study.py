@@ -1,0 +1,155 @@
+"""`occontrol study`: every command that applies to a problem, in one report."""
+
+from argparse import ArgumentParser, Namespace
+from dataclasses import replace
+from importlib import import_module
+from typing import Any, NamedTuple
+
+from ..model._errors import InputError, suggest
+from ..model._problem import title
+from ..report._blocks import Section, Table
+from ..report._text import section_text
+from ..study._sampling import checked_spread
+from . import _options, _values
+from ._advice import in_command_terms
+from ._data import add_reader, data_source
+from ._fit import add_unknowns
+from ._outcome import Exit, Outcome, explained, gravest
+from ._scan import add_grid
+from ._terminal import Progress
+
+_READER = "time decimal encoding sheet day_zero date_format"
+
+
+class _Part(NamedTuple):
+    """A command, the study's options that it takes, and the one without which it is left out."""
+
+    command: str
+    takes: str = "strategy"
+    needs: str = ""
+    words: tuple[str, ...] = ()
+
+
+_PARTS = {
+    "fit": _Part("fit", f"data estimate column bounds sigma {_READER}", "data", ("FILE",)),
+    "derive": _Part("derive"),
+    "check": _Part("check"),
+    "audit": _Part("audit", f"strategy profile {_READER}", "profile", ("FILE",)),
+    "validate": _Part("validate"),
+    "compare": _Part("compare", "strategy workers scheduler"),
+    "r0": _Part("r0"),
+    "equilibria": _Part("equilibria"),
+    "bifurcation": _Part("bifurcation", ""),
+    "sensitivity": _Part("sensitivity"),
+    "objective-sensitivity": _Part("sensitivity", words=("--of", "objective")),
+    "prcc": _Part("prcc", "spread seed"),
+    "contour": _Part("contour", ""),
+    "scan": _Part("scan", "strategy over workers scheduler", "over"),
+    "robustness": _Part("robustness", "strategy spread seed workers scheduler"),
+}
+
+
+def add_arguments(parser: ArgumentParser) -> None:
+    _options.add_problem(parser)
+    add = parser.add_argument
+    add("--skip", action="append", metavar="PARTS", help=f"any of {', '.join(_PARTS)}")
+    add("--data", metavar="FILE", help="fit to it first; the other parts use the estimates")
+    add("--profile", metavar="FILE", help="audit it")
+    add_grid(parser)
+    _options.add_spread(parser)
+    _options.add_output(parser)
+    add_unknowns(parser)
+    _options.add_workers(parser, checkpoint=False)
+    add_reader(parser)
+
+
+def run(options: Namespace, progress: Progress) -> Outcome:
+    problem, skipped = _options.one_problem(options), _checked(options)
+    parts: dict[str, dict[str, Any]] = {}
+    sections: list[Section] = []
+    codes: list[Exit] = []
+    halted = ""
+    for name, part in _PARTS.items():
+        if name in skipped or halted:
+            parts[name] = {"status": "skipped", "reason": halted or "It was named in --skip."}
+        elif part.needs and not getattr(options, part.needs):
+            parts[name] = {"status": "does not apply", "reason": f"It needs --{part.needs}."}
+        else:
+            progress.stage = name
+            parts[name], found, code = _attempt(part, options, progress)
+            sections += [replace(s, prefix=f"{name}-{s.prefix}") for s in found]
+            codes.append(code)
+            if code == Exit.INTERRUPTED:
+                halted = "The study was interrupted."
+            elif name == "fit" and not found:
+                halted = "The fit failed, and the other parts rest on it."
+            elif name == "fit":
+                estimates = parts[name]["result"]["estimates"].items()
+                options.set = [*(options.set or ()), *(f"{k}={x!r}" for k, x in estimates)]
+                problem = _options.one_problem(options)
+    progress.stage = ""
+    rows = [(name, entry["status"], entry["reason"]) for name, entry in parts.items()]
+    overview = Section(
+        "Parts of the study",
+        [
+            Table(
+                "parts", "What was done, and why the rest was not", ["part", "status", "why"], rows
+            )
+        ],
+        warnings=[f"{name} failed: {why}" for name, status, why in rows if status == "failed"],
+    )
+    return Outcome(
+        {"problem": title(problem), "parts": parts},
+        [overview, *sections],
+        title=f"Study of {title(problem)}",
+        problem=problem,
+        code=gravest(codes),
+        text="\n\n\n".join(map(section_text, [*sections, overview])),
+    )
+
+
+def _checked(options: Namespace) -> list[str]:
+    """The parts to skip. A mistaken option must not pass for a part that does not apply."""
+    skipped = _values.names(options.skip)
+    for name in skipped:
+        if name not in _PARTS:
+            raise InputError(f"The study has no part {name!r}. {suggest(name, _PARTS)}")
+    if options.data is None and (
+        options.estimate or options.column or options.bounds or options.sigma
+    ):
+        raise InputError("Fitting needs observations. Add --data FILE.")
+    data_source(options.data or options.profile, options)
+    checked_spread(options.spread)
+    _options.check_workers(options)
+    if options.seed < 0:
+        raise InputError(f"--seed must be 0 or more, not {options.seed}.")
+    return skipped
+
+
+def _attempt(
+    part: _Part, options: Namespace, progress: Progress
+) -> tuple[dict[str, Any], list[Section], Exit]:
+    """The part's entry in the JSON, its sections and its exit code."""
+    command, parser = import_module(f"._{part.command}", __package__), ArgumentParser()
+    command.add_arguments(parser)
+    own = parser.parse_args(["PROBLEM", *part.words])
+    shared = f"problem set verbose optima {part.takes}"
+    vars(own).update({name: getattr(options, name) for name in shared.split()})
+    try:
+        progress("starting")
+        outcome = command.run(own, progress)
+    except (Exception, KeyboardInterrupt) as error:
+        code, details = explained(error, options.verbose)
+        status = "interrupted" if code == Exit.INTERRUPTED else "failed"
+        # A part that was asked for, or a cluster that does not answer, is no matter of applying.
+        asked = part.needs or (getattr(own, "scheduler", None) or "\0") in details["message"]
+        if code == Exit.BAD_INPUT and not asked:
+            status, code = "does not apply", Exit.OK
+        reason = in_command_terms(details["message"], parser._option_string_actions)
+        return {"status": status, "reason": reason}, [], code
+    reason = outcome.data.get("error", {}).get("message", "")
+    status = {Exit.NO_RESULT: "incomplete", Exit.INTERRUPTED: "interrupted"}.get(
+        outcome.code, "done"
+    )
+    entry = {"status": status, "reason": reason, "result": outcome.data}
+    return entry, list(outcome.sections), outcome.code

@@ -1,0 +1,42 @@
+"""Read the values of options that hold names, numbers and ranges."""
+
+from collections.abc import Callable, Iterable
+from typing import TypeVar
+
+from ..model._errors import InputError
+
+T = TypeVar("T")
+
+
+def by_name(
+    items: Iterable[str] | None, flag: str, read: Callable[[str], T], example: str
+) -> dict[str, T]:
+    """The `NAME=VALUE` items of a repeatable option. `read` raises ValueError for a bad value."""
+    found: dict[str, T] = {}
+    for item in items or ():
+        name, equals, value = (part.strip() for part in item.partition("="))
+        if name in found:
+            raise InputError(f"{flag} gives {name} twice.")
+        try:
+            if not (name and equals and value):
+                raise ValueError
+            found[name] = read(value)
+        except ValueError:
+            raise InputError(f"{flag} must be as in {flag} {example}, not {item!r}.") from None
+    return found
+
+
+def span(text: str) -> tuple[float, float]:
+    """`LOW:HIGH`."""
+    low, high = map(float, text.split(":"))
+    return low, high
+
+
+def ranges(items: Iterable[str] | None) -> dict[str, tuple[float, float]]:
+    """The values of --range."""
+    return by_name(items, "--range", span, "beta=0.2:0.4")
+
+
+def names(items: Iterable[str] | None) -> list[str]:
+    """The names in a repeatable option, each of which may list several with commas."""
+    return [name.strip() for item in items or () for name in item.split(",") if name.strip()]

@@ -1,0 +1,156 @@
+"""The sections of a scan of optima and of a fixed policy's robustness."""
+
+from collections.abc import Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..model._calls import Array
+from ..model._files import write_csv
+from ._blocks import Attachment, Block, Plot, Section, Table
+from ._canvas import BLUE, VERMILION, grid, legend, plain, time_panels
+from ._curves import telling
+
+if TYPE_CHECKING:
+    from ..study._robustness import Robustness
+    from ..study._scan import Scan
+
+_ROWS_SHOWN, _MOST_CURVES, _MOST_PANELS = 21, 100, 12
+
+
+def scan_section(scan: "Scan") -> Section:
+    outcomes = {"objective": scan.objectives, **scan.totals}
+    for name, times in scan.time_at_upper.items():
+        outcomes |= {f"mean {name}": scan.mean_controls[name], f"{name} at max": times}
+    columns, count = [*scan.values.items(), *outcomes.items()], len(scan.solutions)
+    shown = _spread(count, _ROWS_SHOWN)
+    rows = [[None if np.isnan(c[i]) else c[i] for _, c in columns] for i in shown]
+    header = [name for name, _ in columns]
+    formats = {name: ".4g" for name in header if name != "objective"}
+    blocks: list[Block] = [Table("optima", "The optimum of each case", header, rows, formats)]
+    if any(scan.solutions):
+        if scan.time_at_upper:
+            caption = "The optimal controls of the cases."
+            blocks.append(Plot("policies", caption, partial(_draw_policies, scan=scan)))
+        caption = 'Outcomes at the optimum. "At max" is the time spent on the upper bound.'
+        blocks.append(Plot("outcomes", caption, partial(_draw_outcomes, scan=scan, of=outcomes)))
+    blocks.append(_cases_file(columns, scan.errors))
+    summary = f"{count:,} cases" + f", of which {len(shown)} are shown" * (len(shown) < count)
+    title = f"Optima of {scan.problem} over {_names(scan.values)}"
+    return Section(title, blocks, summary=f"{summary}.", warnings=scan.warnings)
+
+
+def _names(values: Mapping[str, Array]) -> str:
+    return ", ".join(values) if len(values) <= 6 else f"{len(values)} parameters"
+
+
+def _spread(count: int, most: int) -> Array:
+    return np.unique(np.linspace(0, count - 1, most).round().astype(int))
+
+
+def _cases_file(columns: list[tuple[str, Array]], errors: Mapping[int, str]) -> Attachment:
+    def write(path: Any) -> None:
+        rows = enumerate(zip(*(values for _, values in columns), strict=True))
+        header = [*(name for name, _ in columns), "error"]
+        write_csv(path, header, ([*row, errors.get(k, "")] for k, row in rows))
+
+    return Attachment("cases.csv", write)
+
+
+def _by_influence(scan: "Scan") -> list[str]:
+    """The names that were varied, first the one that the objective follows most closely."""
+
+    def influence(name: str) -> float:
+        known = np.isfinite(scan.objectives)
+        a, b = (v[known] - v[known].mean() for v in (scan.values[name], scan.objectives))
+        return abs(a @ b) / (float(np.linalg.norm(a)) or 1.0)
+
+    return sorted(scan.values, key=influence, reverse=True)
+
+
+def _shades(figure: Any, axes: list[Any], scan: "Scan", name: str) -> Array:
+    """The colour of each case, with a colour bar."""
+    from matplotlib import cm, colors
+
+    values = scan.values[name]
+    scale = cm.ScalarMappable(colors.Normalize(values.min(), values.max()), "viridis")
+    figure.colorbar(scale, ax=axes, label=plain(name), aspect=30)
+    return np.asarray(scale.to_rgba(values))
+
+
+def _draw_policies(figure: Any, scan: "Scan") -> None:
+    solved = [(k, solution) for k, solution in enumerate(scan.solutions) if solution]
+    axes = time_panels(figure, telling(list(scan.time_at_upper), []), solved[0][1].labels)
+    shades = _shades(figure, list(axes.values()), scan, _by_influence(scan)[0])
+    for k, solution in (solved[i] for i in _spread(len(solved), _MOST_CURVES)):
+        for name, on in axes.items():
+            on.plot(solution.t, solution[name], color=shades[k], linewidth=1)
+
+
+def _draw_outcomes(figure: Any, scan: "Scan", of: Mapping[str, Array]) -> None:
+    names, (first, *others) = list(of)[:_MOST_PANELS], _by_influence(scan)
+    axes, x = grid(figure, len(names)), scan.values[first]
+    shades = _shades(figure, axes, scan, others[0]) if others else None
+    for name, on in zip(names, axes, strict=True):
+        if shades is None:
+            on.plot(np.sort(x), of[name][np.argsort(x)], marker="o", markersize=2.5)
+        else:
+            on.scatter(x, of[name], 9, shades)
+        on.set(title=plain(name, 25), xlabel=plain(first, 25))
+        on.locator_params(nbins=4)
+
+
+def robustness_section(found: "Robustness") -> Section:
+    own = {"objective": found.nominal.objective, **found.nominal_totals}
+    outcomes = {"objective": found.objectives, **found.totals}
+    outcomes |= {} if found.regret is None else {"regret": found.regret}
+    columns = [*found.values.items(), *outcomes.items()]
+    columns += [(f"violation of {name}", missed) for name, missed in found.violations.items()]
+    known = {name: x[np.isfinite(x)] for name, x in outcomes.items() if np.isfinite(x).any()}
+    rows = [(n, own.get(n), *np.quantile(x, (0.025, 0.5, 0.975))) for n, x in known.items()]
+    count = len(found.objectives) - len(found.errors)
+    sentences = [
+        f"Constraint {name!r} is violated in {(missed > 0).sum():,} of {count:,} cases, "
+        f"by up to {np.nanmax(missed):.4g}."
+        for name, missed in found.violations.items()
+        if (missed > 0).any()
+    ] or ["Every constraint holds in every case."] * bool(found.violations)
+    header = ["outcome", "nominal", "2.5%", "median", "97.5%"]
+    return Section(
+        f"A fixed policy for {found.problem}",
+        [
+            Table("outcomes", "Outcomes over the cases", header, rows),
+            Plot("bands", "The states under the fixed policy.", partial(_draw_bands, found=found)),
+            Plot("outcomes", "The spread of outcomes.", partial(_draw_spread, of=known, own=own)),
+            _cases_file(columns, found.errors),
+        ],
+        summary=" ".join([f"{count:,} cases of {', '.join(found.values)}.", *sentences]),
+        warnings=found.warnings,
+    )
+
+
+def _draw_bands(figure: Any, found: "Robustness") -> None:
+    axes = time_panels(figure, telling([], list(found.bands)), found.nominal.labels)
+    for name, on in axes.items():
+        band = found.bands[name]
+        for low, high, alpha in ((0.025, 0.975, 0.15), (0.25, 0.75, 0.35)):
+            label = f"{high - low:.0%} of cases"
+            on.fill_between(found.t, band[low], band[high], fc=BLUE, alpha=alpha, label=label)
+        on.plot(found.t, band[0.5], color=BLUE, label="median")
+        on.plot(found.nominal.t, found.nominal[name], "--", color=VERMILION, label="nominal")
+    legend(figure, axes.values())
+
+
+def _draw_spread(figure: Any, of: Mapping[str, Array], own: Mapping[str, float]) -> None:
+    axes = grid(figure, len(of))
+    for (name, values), on in zip(of.items(), axes, strict=True):
+        # An outcome that differs only by rounding has no spread to divide into bins.
+        middle, least = values.mean(), 0.01 * np.abs(values).max() or 1.0
+        flat = np.ptp(values) <= 1e-4 * least
+        on.hist(values, 21, (middle - least, middle + least) if flat else None, color=BLUE)
+        if name in own:
+            on.axvline(own[name], color=VERMILION, linestyle="--", label="nominal")
+        on.set(xlabel=name, ylabel="samples")
+        on.locator_params(nbins=4)
+    legend(figure, axes)

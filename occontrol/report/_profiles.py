@@ -1,0 +1,131 @@
+"""The sections of an audited profile, and of the weights estimated from one."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..model._series import Series
+from ..model._solution import Solution
+from ._blocks import Attachment, Block, Plot, Section, Table, percent
+from ._canvas import BLUE, GREEN, VERMILION, legend, time_panels
+from ._curves import control_panels, draw_panels, state_panels
+from ._sections import arcs_table
+
+if TYPE_CHECKING:
+    from ..verify._audit import Audit
+    from ..verify._profile import Stretch
+    from ..verify._weights import Weights
+
+_MOST_MARKERS = 120
+
+
+def audit_section(audit: "Audit") -> Section:
+    allowed = ", ".join(f"{name} ± {value:.3g}" for name, value in audit.allowed.items())
+    row = [audit.objective, audit.optimum.objective, 100 * audit.gap]
+    formats = {"profile": ".9g", "optimum": ".9g", "gap %": ".3g"}
+    violations = [
+        (v.name, v.amount, v.at, "yes" if v.tolerated else "no") for v in audit.violations
+    ]
+    tables = [
+        Table("violations", "Violations", ["of", "by", "at t", "within tolerance"], violations),
+        _stretches("breaches", "It breaks the minimum principle", "minimiser", audit.breaches),
+        _stretches("departures", "It departs from the optimum", "optimum", audit.departures),
+    ]
+    blocks: list[Block] = [
+        Table("objectives", "Objective", list(formats), [row], formats),
+        f"Tolerance {percent(audit.tolerance)}: {allowed}, twice that for stray points, and "
+        f"{percent(audit.tolerance / 2)} of the horizon in time.",
+        *(table for table in tables if table.rows),
+        Plot(
+            "overlay",
+            "The profile over the optimum, with the tolerance as a band. Where the profile breaks "
+            "the minimum principle, the Hamiltonian along it prefers another value.",
+            partial(_draw_audit, audit=audit),
+        ),
+        Attachment("optimum.csv", audit.optimum.save),
+    ]
+    if audit.simulation is not None:
+        both = {"optimum": audit.optimum, "profile": audit.simulation}
+        draw = partial(draw_panels, panels=state_panels(both, audit.optimum, None))
+        blocks.append(Plot("states", "The states under the optimum and under the profile.", draw))
+        blocks.append(Attachment("simulation.csv", audit.simulation.save))
+    beats = "" if audit.beaten is None else f"It BEATS the solver's {audit.beaten:.9g}. "
+    return Section(
+        f"Audit of a profile for {audit.problem}",
+        blocks,
+        verdict=audit.verdict,
+        tone="good" if audit.verdict == "optimal" else "bad",
+        summary=beats + audit.reason,
+        warnings=audit.warnings,
+    )
+
+
+def _stretches(name: str, caption: str, other: str, found: Sequence["Stretch"]) -> Table:
+    header = ["control", "from", "to", "worst at", "profile", other]
+    return Table(name, caption, header, found, dict.fromkeys(header, ".4g"))
+
+
+def _overlay(figure: Any, solution: Solution, points: Mapping[str, Series]) -> dict[str, Any]:
+    """A panel for each control of a profile, with the solution beneath its points."""
+    axes = time_panels(figure, list(points), solution.labels)
+    for name, on in axes.items():
+        times, values = points[name]
+        on.plot(solution.t, solution[name], color=BLUE, label="optimum")
+        few = {"marker": "o", "markersize": 2.8, "linestyle": ""}
+        style = few if len(times) <= _MOST_MARKERS else {"linestyle": (0, (2.5, 2))}
+        on.plot(times, values, color=VERMILION, label="profile", zorder=3, **style)
+    return axes
+
+
+def _draw_audit(figure: Any, audit: "Audit") -> None:
+    best, played = audit.optimum, audit.simulation
+    axes = _overlay(figure, best, audit.points)
+    for name, on in axes.items():
+        if name in audit.allowed:
+            low, high = best[name] - audit.allowed[name], best[name] + audit.allowed[name]
+            on.fill_between(best.t, low, high, color=BLUE, alpha=0.2, lw=0, label="tolerance")
+        if played is not None:
+            # Points alone would hide how they were joined.
+            on.plot(played.t, played[name], color=VERMILION, linewidth=0.5)
+        for breach in (b for b in audit.breaches if b.control == name and played is not None):
+            label = "minimum principle broken"
+            on.axvspan(breach.start, breach.end, color=VERMILION, alpha=0.1, lw=0, label=label)
+            assert played is not None
+            inside = (played.t >= breach.start) & (played.t <= breach.end)
+            wanted = np.where(inside, audit.minimisers[name], np.nan)
+            on.plot(played.t, wanted, ":", color=GREEN, label="value that ℋ prefers")
+    legend(figure, axes.values())
+
+
+def weights_section(weights: "Weights") -> Section:
+    solution = weights.solution
+    errors = {name: 100 * error for name, error in weights.errors.items()}
+    rows = [(name, value, errors.get(name)) for name, value in weights.items()]
+    header = ["weight", "estimate", "standard error %"]
+    blocks: list[Block] = [Table("weights", "Weights", header, rows, {header[2]: ".2g"})]
+    for reason in dict.fromkeys(weights.unidentified.values()):
+        names = ", ".join(name for name, why in weights.unidentified.items() if why == reason)
+        blocks.append(f"Not identified: {names}. {reason}")
+
+    def draw(figure: Any) -> None:
+        if weights.points:
+            legend(figure, _overlay(figure, solution, weights.points).values())
+        else:
+            draw_panels(figure, control_panels({"optimum": solution}, solution))
+
+    blocks += [
+        arcs_table({"optimal": solution}),
+        Plot("controls", "The optimal controls under the estimated weights.", draw),
+        Attachment("optimum.csv", solution.save),
+    ]
+    unit = "of the controls' sizes" if weights.points else "of the horizon"
+    return Section(
+        f"Weights for {solution.problem}",
+        blocks,
+        verdict="found" if weights.fits else "none found",
+        tone="good" if weights.fits else "bad",
+        summary=f"Solving with these values misses the data by {100 * weights.misfit:.2g}% {unit}.",
+        warnings=weights.warnings,
+    )

@@ -1,0 +1,189 @@
+"""The sections of R0, equilibria, positivity and the bifurcation at R0 = 1."""
+
+from collections.abc import Iterator, Mapping
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ..model._calls import Array
+from ..model._files import write_csv
+from ..study._layout import assignments
+from ._blocks import Attachment, Block, Maths, Plot, Section, Table, Tone
+from ._canvas import BLUE, GREY, VERMILION, grid, legend, line_style, plain
+from ._tally import draw_tally
+
+if TYPE_CHECKING:
+    from ..study._bifurcation import Bifurcation, Branch
+    from ..study._equilibria import Equilibria
+    from ..study._positivity import Positivity
+    from ..study._threshold import Threshold
+
+_POSITIVITY = {
+    "proven": "proven at these parameter values",
+    "sampled": "no counterexample found by sampling, but not proven",
+    "undetermined": "no admissible point found to try",
+    "violated": "violated",
+}
+_TONES: dict[str, Tone] = {"proven": "good", "violated": "bad"}
+
+
+def threshold_section(found: "Threshold") -> Section:
+    blocks: list[Block] = []
+    if found.formula is not None:
+        from ..model._notation import Notation
+        from ..model._sheet import Sheet
+
+        sheet = Sheet("R0", Notation(found.constants))
+        name = sheet.formula("R0", latex=r"\mathcal{R}_0")
+        sheet.equation(name, sheet.notation.arranged(found.formula))
+        blocks.append(Maths(sheet, "r0"))
+    rows = [("R0", found.r0), *found.disease_free.items()]
+    blocks.append(Table("values", "R0 and the disease-free state", ["quantity", "value"], rows))
+    curves = {k: curve for k, curve in found.effective.items() if np.isfinite(curve[1]).any()}
+    if curves:
+        header = ["policy", "at the start", "greatest", "at the end", "below 1 from t"]
+        spans = [(k, r[0], np.nanmax(r), r[-1], _below_one(t, r)) for k, (t, r) in curves.items()]
+        points = [(k, *point) for k, curve in curves.items() for point in zip(*curve, strict=True)]
+        caption = "The effective reproduction number"
+        blocks += [
+            Table("effective", caption, header, spans, dict.fromkeys(header, ".4g")),
+            Plot("effective", f"{caption}.", partial(_draw_effective, curves=curves)),
+            Attachment("curves.csv", lambda path: write_csv(path, ["policy", "t", "R"], points)),
+        ]
+    summary = f"R0 = {found.r0:.6g}, by the next-generation matrix"
+    summary += f", with {assignments(found.controls.items())}." if found.controls else "."
+    title = f"Reproduction number of {found.problem}"
+    return Section(title, blocks, summary=summary, warnings=found.warnings)
+
+
+def _below_one(t: Array, values: Array) -> float | None:
+    """The time from which it stays below 1."""
+    others = np.flatnonzero(~(values < 1))
+    if not others.size:
+        return float(t[0])
+    k = others[-1]
+    if k == len(t) - 1:
+        return None
+    share = (values[k] - 1) / (values[k] - values[k + 1])
+    return float(t[k] + np.nan_to_num(share, nan=1.0) * (t[k + 1] - t[k]))
+
+
+def _draw_effective(figure: Any, curves: Mapping[str, tuple[Array, Array]]) -> None:
+    [on] = grid(figure, 1)
+    for k, (name, curve) in enumerate(curves.items()):
+        on.plot(*curve, label=name, **line_style(k))
+    on.axhline(1, color="black", linewidth=0.6)
+    on.set(xlabel="time", ylabel="effective reproduction number", ylim=(0, None))
+    on.margins(x=0)
+    legend(figure, [on])
+
+
+def equilibria_section(found: "Equilibria") -> Section:
+    title = f"Equilibria of {found.problem}"
+    if not found:
+        return Section(title, summary="No equilibrium was found.", warnings=found.warnings)
+    names = [f"{k}: {e.kind}" for k, e in enumerate(found, 1)]
+    rows: list[Any] = [(name, *(e[name] for e in found)) for name in found[0].state]
+    rows.append(("largest real part", *(max(e.eigenvalues.real, default=None) for e in found)))
+    rows.append(("stability", *(e.stability for e in found)))
+
+    def draw(figure: Any) -> None:
+        for name, point, on in zip(names, found, grid(figure, len(found)), strict=True):
+            on.axvline(0, color="black", linewidth=0.6)
+            on.plot(point.eigenvalues.real, point.eigenvalues.imag, "x", color=BLUE)
+            on.set(title=f"{name}, {point.stability}", xlabel="real part", ylabel="imaginary part")
+            on.locator_params(nbins=5)
+
+    listed = "; ".join(f"{e.kind}, {e.stability}" for e in found)
+    blocks: list[Block] = [
+        Table("equilibria", "Equilibria, with their local stability", ["state", *names], rows),
+        Plot("eigenvalues", "The eigenvalues at each equilibrium.", draw),
+    ]
+    summary = f"A search from many starts found {len(found)}: {listed}. There may be others."
+    return Section(title, blocks, summary=summary, warnings=found.warnings)
+
+
+def positivity_section(found: "Positivity") -> Section:
+    rows = [(name, _POSITIVITY[status]) for name, status in found.equations.items()]
+    caption = "Whether each equation keeps its compartment non-negative"
+    draw = partial(draw_tally, statuses={"": list(found.equations.values())}, noun="equations")
+    return Section(
+        f"Positivity of {found.problem}",
+        [
+            Table("positivity", caption, ["compartment", "finding"], rows),
+            Plot("positivity", f"{caption}.", draw),
+        ],
+        verdict=found.verdict,
+        tone=_TONES.get(found.verdict, "open"),
+        summary=" ".join(
+            f"The equation for {state} gives d{state}/dt = {rate:.6g} at "
+            f"{assignments(point.items())}."
+            for state, rate, point in found.violations
+        ),
+        warnings=found.warnings,
+    )
+
+
+def bifurcation_section(found: "Bifurcation") -> Section:
+    name = found.parameter
+    rows = [
+        [
+            branch.kind,
+            "stable" if stable else "not stable",
+            *(a[k] for a in (branch.values, branch.r0, branch.infected) for k in (first, end - 1)),
+        ]
+        for branch, first, end, stable in _pieces(found)
+    ]
+    header = ["branch", "stability"]
+    header += [f"{word} {end}" for word in (name, "R0", "infected") for end in ("from", "to")]
+    columns = ["branch", name, "R0", "stable", *found.branches[0].states]
+    points = [
+        (b.kind, *point)
+        for b in found.branches
+        for point in zip(b.values, b.r0, b.stable.astype(int), *b.states.values(), strict=True)
+    ]
+    blocks: list[Block] = [
+        Table("branches", "Branches of equilibria", header, rows, dict.fromkeys(header, ".4g")),
+        *(
+            f"Fold at {name} = {fold.value:.6g}, where R0 = {fold.r0:.6g} and "
+            f"{fold.infected:.6g} are infected."
+            for fold in found.folds
+        ),
+        Plot("diagram", f"Equilibria as {name} varies.", partial(_draw_diagram, found=found)),
+        Attachment("points.csv", lambda path: write_csv(path, columns, points)),
+    ]
+    summary = (
+        f"There is a {found.direction} bifurcation at R0 = 1, where {name} = "
+        f"{found.critical:.6g} (a = {found.a:.4g}, b = {found.b:.4g})."
+    )
+    return Section(
+        f"Bifurcation of {found.problem}", blocks, summary=summary, warnings=found.warnings
+    )
+
+
+def _pieces(found: "Bifurcation") -> Iterator[tuple["Branch", int, int, bool]]:
+    """The stretches of each branch on which the stability is the same."""
+    for branch in found.branches:
+        changes = (np.flatnonzero(np.diff(branch.stable)) + 1).tolist()
+        for first, end in zip([0, *changes], [*changes, len(branch.stable)], strict=True):
+            yield branch, first, end, bool(branch.stable[first])
+
+
+def _draw_diagram(figure: Any, found: "Bifurcation") -> None:
+    axes = grid(figure, 2)
+    for on, field, label, critical in zip(
+        axes, ("r0", "values"), ("$R_0$", plain(found.parameter)), (1, found.critical), strict=True
+    ):
+        for branch, first, end, stable in _pieces(found):
+            part = slice(first, end + 1)  # up to the next piece, so that the curve has no gap
+            style = {"color": BLUE} if stable else {"color": VERMILION, "linestyle": "--"}
+            words = "stable" if stable else "not stable"
+            on.plot(getattr(branch, field)[part], branch.infected[part], label=words, **style)
+        for fold in found.folds:
+            where = fold.r0 if field == "r0" else fold.value
+            on.plot(where, fold.infected, "o", color="black", markersize=4, label="fold")
+        on.axvline(critical, color=GREY, linewidth=0.7, linestyle=":", label="$R_0 = 1$")
+        on.set_xlabel(label)
+    axes[0].set_ylabel("infected at equilibrium")
+    legend(figure, axes)
