@@ -106,7 +106,7 @@ def _surveyed_and_solved(system: System, method: str, run: Run) -> Solution:
     try:
         solution = _by_method(system, outline, method, run)
     except Failed as failure:
-        partial = failure.last and bare_solution(system, failure.last, method)
+        partial = bare_solution(system, failure.last, method) if failure.last else None
         raise SolveError(_explained(failure, system, outline, method, partial), partial) from None
     if (moment := state_jump(system, solution)) is not None:
         raise SolveError(

@@ -21,7 +21,7 @@ def _printed_r0(v: oc.Variables) -> float:
 
 def _most_negative(results: Any) -> tuple[bool, str]:
     indices = oc.elasticities(results.problem)
-    lowest = sorted(indices, key=indices.get)[:4]
+    lowest = sorted(indices, key=indices.__getitem__)[:4]
     return set(lowest) == {"omega", "phi", "tau2", "epsilon_M"}, "they are " + ", ".join(lowest)
 
 

@@ -65,6 +65,16 @@ class Shooting:
         descended = [self.descend(path, steps) for path in paths]
         return [path for _, path in sorted(descended, key=lambda pair: pair[0])]
 
+    def leads_to(self, guess: Trajectory, optimum: Trajectory) -> bool:
+        """Whether the objective falls all the way along the straight line to a known optimum."""
+        system = self.system
+        if system.ng + system.nh:
+            return False
+        start, move = guess.u[:, 0], optimum.u.mean(axis=1) - guess.u[:, 0]
+        along = (self.simulate(start + share * move) for share in (0, 0.05, 0.3, 0.6, 1))
+        objectives = np.array([path.objective(system) if path else np.nan for path in along])
+        return bool((np.diff(objectives) <= 1e-7 * abs(objectives[0])).all())
+
     def descend(
         self, path: Trajectory, steps: int, objective: bool = True
     ) -> tuple[float, Trajectory]:

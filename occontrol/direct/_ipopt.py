@@ -12,27 +12,27 @@ from ._blocks import Block
 _COMMON = {
     "sb": "yes",
     "nlp_scaling_method": "none",
-    # Guard bounds and users' bounds must hold exactly: beyond them the equations may be undefined.
+    # Bounds must hold exactly: beyond them the equations may be undefined.
     "bound_relax_factor": 0.0,
     "dual_inf_tol": 1e3,
+    # The NLP is scaled already and nearly banded, so MUMPS need not work either out.
     "mumps_permuting_scaling": 0,
     "mumps_scaling": 0,
     "mumps_pivot_order": 0,
     "mumps_mem_percent": 100,
     "diverging_iterates_tol": 1e15,
 }
-import os
-
 ROUGH = {
     "tol": 1e-6,
-    "mu_init": float(os.environ.get("MU", 1e-3)),
+    "mu_init": 1e-3,
     "max_iter": 300,
     "bound_push": 1e-3,
     "bound_frac": 1e-3,
 }
 EXACT = {
     "tol": 1e-8,
-    "mu_init": 1e-6,
+    "mu_strategy": "adaptive",
+    "mu_min": 1e-20,
     "max_iter": 300,
     "acceptable_tol": 1e-6,
     "acceptable_compl_inf_tol": 1e-8,
@@ -139,10 +139,9 @@ class Program:
             "no_nlp_grad": True,
             "calc_lam_p": False,
             "print_time": False,
-            "record_time": True,
             "show_eval_warnings": False,
             "inputs_check": False,
-            "ipopt": {**_COMMON, **options, **eval(os.environ.get("O", "{}"))},
+            "ipopt": {**_COMMON, **options},
         }
         problem = {"x": z, "p": data, "f": cost, "g": ca.vertcat(*rows)}
         self.solver = ca.nlpsol("nlp", "ipopt", problem, settings)
@@ -153,17 +152,16 @@ class Program:
         self.watch.run, self.watch.iterations_left = run, most_iterations or np.inf
         z, _, _, bound_prices, row_prices, _ = call(self.solver, *arguments, stats=stats)
         self.watch.run = None
-        if os.environ.get("D"):
-            print(
-                "   ",
-                stats["return_status"],
-                stats["iter_count"],
-                {k[7:]: round(v, 3) for k, v in stats.items() if k.startswith("t_proc")},
-            )
         steps = stats.get("iterations", {"obj": [], "inf_pr": [], "inf_du": []})
         residuals = np.maximum(steps["inf_pr"], steps["inf_du"]).tolist()
-        found = (array.ravel() for array in (z, row_prices, bound_prices))
-        return Outcome(*found, stats["return_status"], steps["obj"], residuals)
+        return Outcome(
+            z.ravel(),
+            row_prices.ravel(),
+            bound_prices.ravel(),
+            stats["return_status"],
+            steps["obj"],
+            residuals,
+        )
 
 
 class _Assembly:

@@ -34,10 +34,10 @@ class Direct:
         found: list[Trajectory] = []
         failures: list[Failed] = []
 
-        def attempt(guess: Trajectory, patient: bool = True) -> None:
+        def attempt(guess: Trajectory, patient: bool = True, guarded: bool = True) -> None:
             run.say(f"{self.name}: start {len(found) + len(failures) + 1}, {len(s) - 1} intervals")
             try:
-                found.append(self._solve(guess, exact=False, patient=patient))
+                found.append(self._solve(guess, exact=False, patient=patient, guarded=guarded))
             except Failed as failure:
                 failures.append(failure)
                 best = min((path.objective(system) for path in found), default=-np.inf)
@@ -49,9 +49,10 @@ class Direct:
         if survey.runaway:
             attempt(shooting.straight_line(survey.starts[0]))
         for guess in shooting.promising(usable):
-            if not any(self._alike(guess, other) for other in (*tried, *found)):
+            known = any(self._alike(guess, other) for other in (*tried, *found))
+            if not (known or any(shooting.leads_to(guess, other) for other in found)):
                 tried.append(guess)
-                attempt(guess, patient=not found or run.starts > 0)
+                attempt(guess, patient=not found or run.starts > 0, guarded=bool(failures))
         for start in survey.starts[:3]:
             if not found:
                 attempt(shooting.straight_line(start))
@@ -80,9 +81,14 @@ class Direct:
         return bool((distance <= 0.03 * sizes).all())
 
     def _solve(
-        self, guess: Trajectory, exact: bool, movable: Movable | None = None, patient: bool = True
+        self,
+        guess: Trajectory,
+        exact: bool,
+        movable: Movable | None = None,
+        patient: bool = True,
+        guarded: bool = False,
     ) -> Trajectory:
-        nlp = Transcription(self.system, self.survey, self.scheme, guess, exact, movable)
+        nlp = Transcription(self.system, self.survey, self.scheme, guess, exact, movable, guarded)
         return nlp.solve(self.run, None if patient else _IMPATIENT)
 
     def improve(self, guess: Trajectory) -> Trajectory:
@@ -90,7 +96,7 @@ class Direct:
             return self._solve(guess, exact=True)
         except Failed:
             # The guess's multipliers may come from a mesh that was far too coarse.
-            return self._solve(self._solve(guess, exact=False), exact=True)
+            return self._solve(self._solve(guess, exact=False, guarded=True), exact=True)
 
     def sharpen(self, found: Residuals, structure: Structure) -> Trajectory | None:
         self.run.say(f"{self.name}: optimising {len(structure.switches)} switching times")

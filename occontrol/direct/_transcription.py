@@ -1,6 +1,5 @@
 """Lay a trajectory out as the unknowns of an NLP, scale it, solve it and read the result back."""
 
-import os
 from collections import OrderedDict
 from typing import Any, NamedTuple
 
@@ -44,9 +43,10 @@ class Transcription:
         guess: Trajectory,
         exact: bool,
         movable: Movable | None = None,
+        guarded: bool = False,
     ) -> None:
         self.system, self.survey, self.scheme, self.guess = system, survey, scheme, guess
-        self.exact, self.movable = exact, movable
+        self.exact, self.movable, self.guarded = exact, movable, guarded
         self.sizes = sizes_of(system, survey, guess, rough=not exact)
         self.curves = Curves(system, survey, guess)
         self.rows = general_rows(system, survey)
@@ -105,19 +105,18 @@ class Transcription:
         return float(10 ** np.clip(np.floor(np.log10(1e-8 * least)), -20, -11))
 
     def _state_scales(self) -> Array:
-        """Positive states are scaled node by node: a class that falls by six orders of magnitude
-        can regrow, so its small values matter as much as its peak.
+        """Positive states are scaled node by node. A class that falls by six orders of magnitude
+        can regrow, so it is resolved as finely as its costate says that it matters.
         """
-        x = np.pad(np.abs(self.guess.x), ((1, 1), (0, 0)), mode="edge")
-        nearby = np.maximum(np.maximum(x[:-2], x[2:]), x[1:-1])
-        y = np.pad(np.abs(self.guess.y), ((1, 1), (0, 0)), mode="edge")
-        felt = (
-            float(os.environ.get("FELT", 0.01))
-            * self.sizes.objective
-            / np.maximum(np.maximum(y[:-2], y[2:]), y[1:-1])
+
+        def nearby(values: Array) -> Array:
+            padded = np.pad(np.abs(values), ((1, 1), (0, 0)), mode="edge")
+            return np.max([padded[:-2], padded[1:-1], padded[2:]], axis=0)
+
+        felt = np.minimum(0.01 * self.sizes.objective / nearby(self.guess.y), self.sizes.x)
+        return np.where(
+            self.survey.nonnegative, np.maximum(nearby(self.guess.x), felt), self.sizes.x
         )
-        scales = np.maximum(nearby, np.minimum(felt, self.sizes.x))
-        return np.where(self.survey.nonnegative, scales, self.sizes.x)
 
     def solve(self, run: Run, most_iterations: int | None = None) -> Trajectory:
         system, guess, sizes, count = self.system, self.guess, self.sizes, self.guess.count
@@ -175,27 +174,25 @@ class Transcription:
                 side = 1.0 if constraint.right.is_constant() else -1.0
                 value = float(constraint.right if side > 0 else constraint.left)
                 state = self.system.state_names.index(constraint.bounded_state)
-                bounds.append((row, state, side, value))
+                # A floor that the equations keep by themselves would only disturb the costates.
+                idle = side < 0 and value <= 0 and self.survey.nonnegative[state]
+                idle = idle and self.guess.x[:, state].min() >= value - 1e-7 * self.sizes.x[state]
+                if not idle or self.guess.path_prices[..., row].any():
+                    bounds.append((row, state, side, value))
         return bounds
 
     def _bounds(self, start: Array, scale: Array) -> tuple[Array, Array]:
         system = self.system
         lower, upper = np.full(self.size, -np.inf), np.full(self.size, np.inf)
         lower[self.iu], upper[self.iu] = system.lower, system.upper
-        # Guards keep the iterates near the positive orthant, outside which many objectives are
-        # unbounded. The equations never cross them, and in exact solves they lie below zero, so
-        # they cannot take a share of the multipliers.
-        guarded = np.concatenate([self.ix[1:, None], self.inner], 1)[..., self.survey.nonnegative]
-        sunk = self.exact | (start[guarded] <= 1e-3 * scale[guarded])
-        G = os.environ.get("G", "12")[int(self.exact)]
-        if G == "1":
-            lower[guarded] = np.where(sunk, -0.1 * scale[guarded], 0.0)
-        if G == "2":
-            lower[guarded] = -0.1 * scale[guarded]
+        if self.guarded:
+            # Outside the positive orthant many objectives are unbounded. The equations never
+            # leave it, and the guards lie beyond it, so they cannot change the optimum.
+            kept = np.concatenate([self.ix[1:, None], self.inner], 1)[..., self.survey.nonnegative]
+            lower[kept] = -0.1 * scale[kept]
         for row, state, side, value in self._state_bounds():
-            if side > 0 or value > 0 or not self.survey.nonnegative[state]:
-                limit = value + side * _WIDENING * self.sizes.path[row]
-                (upper if side > 0 else lower)[self.ix[1:, state]] = limit
+            limit = value + side * _WIDENING * self.sizes.path[row]
+            (upper if side > 0 else lower)[self.ix[1:, state]] = limit
         if self.movable is not None:
             pinned = self.iu[np.repeat(self.movable.pinned[:, None], 2, axis=1)]
             lower[pinned] = upper[pinned] = start[pinned]
@@ -244,9 +241,8 @@ class Transcription:
         path_prices = np.zeros((count, 2, system.ng))
         path_prices[:, self.rows] = rows[:, width:]
         bound_prices = outcome.bound_prices / scale / self.weight
-        for row, state, side, value in self._state_bounds():
-            if side > 0 or value > 0 or not self.survey.nonnegative[state]:
-                path_prices[:, 1, row] = np.maximum(side * bound_prices[self.ix[1:, state]], 0)
+        for row, state, side, _ in self._state_bounds():
+            path_prices[:, 1, row] = np.maximum(side * bound_prices[self.ix[1:, state]], 0)
         costs = over(self.block.values, outcome.z[self.local], self.data)[0][:, 0] / self.weight
         steps = zip(outcome.objectives[1:], outcome.residuals[1:], strict=True)
         history = [Iteration(value / self.weight, residual, count) for value, residual in steps]

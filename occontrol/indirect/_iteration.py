@@ -5,6 +5,7 @@ state forward under the control that minimises the resulting model of the Hamilt
 kept only if the objective falls.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -22,8 +23,6 @@ from ..pontryagin._trajectory import ENDS, Trajectory
 from ._expansion import Expansion
 from ._passes import Forward, Layout, Policy, Rollout, adjoint_pass, riccati_pass
 from ._penalties import Bounds, Constraints
-
-import os
 
 _MOST_ITERATIONS = 500
 _STIFFEST = 1e13
@@ -56,13 +55,9 @@ class Sweeper:
         weights = np.where(system.mixed, h / 2, around) * survey.imposed
         self.path_rows = Constraints(system.path_equality, weights, guess.path_prices)
         self.end_rows = Constraints(system.end_equality, np.ones(system.nh), guess.end_prices)
-        self.barrier = (
-            float(os.environ.get("MU1", 1e-6)) if exact else float(os.environ.get("MU0", 1e-3))
-        )
-        first = self.sizes.objective * (
-            float(os.environ.get("R1", 1e4)) if exact else float(os.environ.get("R0", 1e2))
-        )
-        self.stiffness = np.full(system.ng + system.nh, first)
+        # Both are relative to the objective.
+        self.barrier, stiffness = (1e-6, 1e4) if exact else (1e-3, 1e2)
+        self.stiffness = np.full(system.ng + system.nh, stiffness * self.sizes.objective)
         self.damping = 0.0
         self.gains = np.zeros((layout.count, layout.decisions, layout.states))
 
@@ -76,7 +71,8 @@ class Sweeper:
         self.path_rows.set_levels(self.stiffness[:ng] / sizes.path**2, level)
         self.end_rows.set_levels(self.stiffness[ng:] / sizes.end**2, level)
 
-    def solve(self) -> Trajectory:
+    def solve(self, known: Sequence[Trajectory] = ()) -> Trajectory:
+        """Sweep to convergence, or until the iterate is plainly heading for a `known` optimum."""
         final_barrier, feasible = 1e-7, 1e-5
         curves = Curves(self.system, self.survey, self.path)
         if self.exact:
@@ -87,14 +83,14 @@ class Sweeper:
         for _ in range(_MOST_ITERATIONS):
             policy = self._backward()
             before = self.sizes.objective
-            enough = max(
-                self.barrier
-                * (0.1 if self.barrier <= final_barrier else float(os.environ.get("K", 1))),
-                1e-20,
-            )
+            hurry = 0.1 if self.barrier <= final_barrier else 1 if len(self.stiffness) else 10
+            enough = max(hurry * self.barrier, 1e-20)
             settled = policy.gain < enough * before and self.damping < 1e3 * self.barrier + 1e-6
             moved = self._forward(policy)
             self._record(policy.gain / before)
+            for other in known:
+                if self._near(other):
+                    return other
             if not (settled or (not moved and policy.gain < 1e-9 * before)):
                 self._adapt_to_progress(moved)
                 continue
@@ -108,6 +104,12 @@ class Sweeper:
             self._measure()
             self._set_levels()
         raise Failed(f"the sweep did not converge in {_MOST_ITERATIONS} iterations", self.path)
+
+    def _near(self, other: Trajectory) -> bool:
+        distance = self.layout.h @ np.abs(self.path.u - other.u).mean(axis=1) / self.sizes.u
+        objectives = self.history[-1].objective, other.history[-1].objective
+        close = 0 <= objectives[0] - objectives[1] < 1e-3 * self.sizes.objective
+        return bool((distance < (0.1 if close else 0.01)).all())
 
     def _begin(self, curves: Curves) -> None:
         """The first rollout, from just inside the bounds."""
@@ -247,11 +249,11 @@ class Sweeper:
         objective = self.path.objective(self.system)
         self.history.append(Iteration(objective, residual, self.layout.count))
         self.run.report(self.history[-1])
-        if self.run.verbose and os.environ.get("D"):
-            print(
-                f"      mu {self.barrier:.0e} damp {self.damping:.0e} len {self.length} rho {self.stiffness.max(initial=0) / self.sizes.objective:.0e} viol {max(self.g.max(initial=0), abs(self.excess).max(initial=0)):.0e}"
-            )
         self.run.check(self.path)
+        if runs_away(self.system, self.survey, self.path):
+            raise Failed("the objective falls without limit", self.path, "unbounded")
+        if self.damping > 1e-2 and all(step.residual < 1e-20 for step in self.history[-3:]):
+            raise Failed("the sweep started on a saddle point, which it cannot leave", None)
 
     def _adapt_to_progress(self, moved: bool) -> None:
         if not moved:
@@ -259,17 +261,14 @@ class Sweeper:
                 raise Failed("no step of the sweep lowers the objective", self.path)
             self.damping = max(100 * self.damping, 1e-6)
         objective = self.history[-1].objective
-        if runs_away(self.system, self.survey, self.path):
-            raise Failed("the objective falls without limit", self.path, "unbounded")
         if self._too_soft.any():
             self._stiffen(self._too_soft, 3)
             self._set_levels()
         if not 0.3 < abs(objective) / self.sizes.objective < 3:
-            stiffness, before = self.stiffness, self.sizes
+            before = self.sizes
             self._measure()
             # Penalties stay as they were, so that only the barrier follows the objective.
             self.sizes = self.sizes._replace(path=before.path, end=before.end)
-            self.stiffness = stiffness
             self._set_levels()
 
     def _recentre(self) -> Array:

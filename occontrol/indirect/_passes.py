@@ -97,8 +97,7 @@ def _forward_step(layout: Layout, scheme: Scheme) -> Any:
     edges = [0, len(held), len(held) + 1, len(held) + 2, constants.numel()]
     gates, s, h, p = ca.vertsplit(constants, edges)
     proposed = planned + gains.T @ (xi - reference)
-    # fmin and fmax would turn NaN into a bound; adding 0 * proposed is simplified away, so the
-    # caller checks `proposed` itself.
+    # fmin and fmax turn NaN into a bound, so the caller checks `proposed` as well.
     w = ca.vertsplit(ca.fmin(ca.fmax(proposed, low), high)) if layout.decisions else []
     for place, j in enumerate(held):
         w[j] = gates[place] * w[j] + (1 - gates[place]) * xi[n + place]

@@ -28,16 +28,18 @@ class Sweep:
             system, np.zeros(system.m, bool), survey.mesh(system, self.run, self.scheme.implicit)
         )
         forward = Forward(layout, self.scheme)
-        found, failures = [], []
+        found: list[Trajectory] = []
+        failures: list[Failed] = []
         for number, start in enumerate(survey.starts, 1):
             self.run.say(f"sweep: start {number} on {layout.count} intervals")
             try:
-                found.append(self._solve(self._first(forward, start), exact=False))
+                path = self._sweeper(self._first(forward, start), exact=False).solve(found)
+                found += [path] * (path not in found)
             except Failed as failure:
                 failures.append(failure)
-        for failure in sorted(failures, key=lambda failure: failure.last is None):
-            if failure.cause == "unbounded" or not found:
-                raise failure
+        for missed in sorted(failures, key=lambda missed: missed.last is None):
+            if missed.cause == "unbounded" or not found:
+                raise missed
         return found
 
     def _first(self, forward: Forward, start: np.ndarray) -> Trajectory:
@@ -51,11 +53,11 @@ class Sweep:
         x, u = rollout.xi[:, : system.n], layout.controls(rollout.w)
         return unpriced(system, layout.s, x, u, np.nan_to_num(rollout.costs))
 
-    def _solve(self, guess: Trajectory, exact: bool) -> Trajectory:
-        return Sweeper(self.system, self.survey, self.scheme, guess, self.run, exact).solve()
+    def _sweeper(self, guess: Trajectory, exact: bool) -> Sweeper:
+        return Sweeper(self.system, self.survey, self.scheme, guess, self.run, exact)
 
     def improve(self, guess: Trajectory) -> Trajectory:
-        return self._solve(guess, exact=True)
+        return self._sweeper(guess, exact=True).solve()
 
     def sharpen(self, found: Residuals, structure: Structure) -> Trajectory | None:
         """The sweep places switches by refining the mesh around them instead."""

@@ -75,7 +75,7 @@ def _stepper(system: System, rtol: float, stiff: bool) -> Any:
         "p": ca.vertcat(data, scale),
         "ode": ca.densify(h * ca.vertcat(rate, cost) / scale),
     }
-    options = {
+    options: dict[str, Any] = {
         "reltol": rtol,
         "abstol": rtol,
         "disable_internal_warnings": True,

@@ -49,7 +49,7 @@ def corners(expressions: Any, variables: Any) -> list[Any]:
 
 
 def rounded(expressions: Any, x: Any, u: Any) -> tuple[Any, Any, Any]:
-    """`expressions` with rounded corners, symbols for each width and lift, and each corner's argument."""
+    """`expressions` with rounded corners, symbols for the widths and lifts, and the arguments."""
     found = corners(expressions, ca.vertcat(x, u))
     if not found or nodes_with(expressions, (ca.OP_CALL,)):
         return expressions, ca.SX(0, 1), ca.SX(0, 1)

@@ -49,7 +49,8 @@ def stage_rates(
 def rk4_step(system: System, x: Any, *interval: Any) -> tuple[Any, Any, Any]:
     """The next state, the interval's cost and the stage states; `interval` as in `stage_rates`."""
     h = interval[3]
-    stages, rates, costs = [], [], []
+    rates: list[Any] = []
+    stages, costs = [], []
     for c in RK4.c.tolist():
         stages.append(x + (c * h) * rates[-1] if rates else x)
         rate, cost = stage_rates(system, c, stages[-1], *interval)

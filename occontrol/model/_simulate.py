@@ -118,7 +118,7 @@ def _law(system: System, name: str, given: Any, knots: Array | None) -> Callable
 
 
 def _grid(system: System, knots: Array | None) -> Array:
-    required = [[0.0, 1.0], system.breakpoints, system.jumps - JUMP_WIDTH]
+    required = [np.array([0.0, 1.0]), system.breakpoints, system.jumps - JUMP_WIDTH]
     if knots is not None:
         required.append(knots[(knots > 1e-13) & (knots < 1 - 1e-13)])
     s = np.unique(np.concatenate(required))

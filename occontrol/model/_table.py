@@ -20,6 +20,7 @@ def curves(system: System, s: Array, x: Array, u: Array) -> dict[str, Any]:
     if not system.free_time:
         t[-1] = system.problem.horizon
     rates, _ = system.evaluate(system.rhs, x, u, off_the_jumps(s))
+    variables: dict[str, Any] = {**trace.states, **trace.controls}
     chosen = dict(zip(system.control_names, u.T.copy(), strict=False))
     return {
         "problem": system.title,
@@ -31,16 +32,9 @@ def curves(system: System, s: Array, x: Array, u: Array) -> dict[str, Any]:
             name: chosen[name] if name in chosen else np.full(len(s), system.held_at[name])
             for name in trace.controls
         },
-        "labels": {
-            name: str(item.label)
-            for name, item in {**trace.states, **trace.controls}.items()
-            if item.label
-        },
+        "labels": {name: str(item.label) for name, item in variables.items() if item.label},
         "parameters": {name: item.value for name, item in trace.parameters.items()},
-        "bounds": {
-            name: (item.lower, item.upper)
-            for name, item in {**trace.states, **trace.controls}.items()
-        },
+        "bounds": {name: (item.lower, item.upper) for name, item in variables.items()},
         "warnings": negative_compartments(system, t, x),
     }
 

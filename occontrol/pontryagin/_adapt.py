@@ -78,7 +78,7 @@ def _unwrapped(path: Trajectory, angles: Array) -> Trajectory:
 
 def optimise(solver: Solver) -> Solution:
     """The best verified optimum from all starts."""
-    run, candidates, failures = solver.run, [], []
+    candidates, failures = [], []
     for path in solver.explore():
         try:
             candidates.append(assess(solver, path))
@@ -153,7 +153,7 @@ def converge(solver: Solver, found: Residuals, to_beat: float = np.inf) -> Solut
         structure = Structure(found)
         settled = _settled(earlier, found, run.tol)
         parts = _parts(found, structure, run.tol * tightened, settled, exact)
-        if _endless_chattering(earlier, found):
+        if _endless_chattering(earlier, found, run.tol):
             raise Failed(_not_converging(found, run.tol), found.path, "chattering")
         if exact and parts.max() == 1 and structure.switches and not structure.chattering:
             sharp = solver.sharpen(found, structure)
@@ -217,15 +217,11 @@ def _after_leaps(found: Residuals) -> Trajectory:
     return path
 
 
-def _endless_chattering(earlier: list[Residuals], found: Residuals) -> bool:
-    """Whether a control that is not linear jumps ever more often as the mesh is refined."""
-
-    def jumps(state: Residuals) -> int:
-        u = state.path.u.mean(axis=1)[:, ~state.survey.linear] / state.sizes.u[~state.survey.linear]
-        return int((np.abs(np.diff(u, axis=0)) > 0.3).sum())
-
-    counts = [jumps(state) for state in (*earlier[-2:], found)]
-    return found.leap.any() and len(counts) == 3 and counts[2] > max(8, 1.5 * counts[0])
+def _endless_chattering(earlier: list[Residuals], found: Residuals, tol: float) -> bool:
+    """Whether a far better control remains at many times, however the mesh is refined."""
+    leap = found.leap.sum()
+    refined_twice = len(earlier) >= 2 and found.path.count > 2 * earlier[-2].path.count
+    return refined_twice and leap > max(0.1 * earlier[-2].leap.sum(), tol * found.sizes.objective)
 
 
 def _settled(earlier: list[Residuals], found: Residuals, tol: float) -> float | None:
@@ -251,7 +247,7 @@ def _parts(
     # A rough solution has no slopes, so its controls say little about the mesh that they need.
     judged = settled is None and (exact or not found.survey.sloped.any())
     wanted = np.max(
-        dbg := [
+        [
             parts_for_total(found.integration, 0.5 * tol, 4),
             parts_for_total(found.gap, 0.5 * tol if judged else np.inf, 2.5),
             parts_for_total(found.state, _STATE * tol, 4),
@@ -261,16 +257,6 @@ def _parts(
         ],
         axis=0,
     )
-    import os
-
-    if os.environ.get("D"):
-        print(
-            len(h),
-            found.objective,
-            "int gap state adj ctl viol",
-            [int(np.clip(np.ceil(d - 0.05), 1, 8).sum() - len(h)) for d in dbg],
-            {k: f"{v:.0e}" for k, v in found.summary().items()},
-        )
     if found.held_gap > 0.1 * tol:
         wanted = np.maximum(wanted, parts_for_total(found.state, found.state.sum() / 8, 4))
     if not structure.chattering:

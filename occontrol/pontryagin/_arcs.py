@@ -52,7 +52,7 @@ class Structure:
         active = self._active_constraints()
         for j, name in enumerate(self.system.control_names):
             bound_by = self.system.path_controls[:, j] | ~self.system.mixed
-            constrained = active[:, bound_by].any(axis=1)
+            constrained = np.asarray(active[:, bound_by].any(axis=1))
             if self.system.held[j]:
                 kinds = self._by_value(j, np.where(constrained, "constrained", "interior"))
                 self.arcs[name] = self._arcs(kinds, {})
@@ -64,7 +64,7 @@ class Structure:
     def _active_constraints(self) -> Array:
         """Intervals on which a constraint is met with equality and has a price."""
         residuals, prices = self.residuals, np.abs(self.path.path_prices).sum(axis=1)
-        tight = (residuals.curves.at_ends.g > -_ACTIVE * residuals.sizes.path).all(axis=1)
+        tight = residuals.curves.at_ends.g.min(axis=1) > -_ACTIVE * residuals.sizes.path
         density = prices / self.path.h[:, None]
         priced = density * residuals.sizes.path > 1e-6 * residuals.sizes.objective
         for row in range(self.system.ng):
@@ -116,13 +116,7 @@ class Structure:
         kinds[np.isin(kinds, _BOUNDS) & ~constrained & (sigma <= 1e-9 * self._gross(j))] = (
             "singular"
         )
-        # On a singular arc a discrete control may touch a bound, with nothing holding it there.
-        runs = stretches(kinds)
-        for before, run, after in zip(runs, runs[1:], runs[2:], strict=False):
-            weak = sigma[run.first : run.stop].max() < 1e-3 * sigma.max()
-            inner = [r for r in (before, after) if r.kind not in _BOUNDS]
-            if run.kind in _BOUNDS and run.stop - run.first <= 2 and weak and inner:
-                kinds[run.first : run.stop] = inner[0].kind
+        _absorb_touches(kinds, sigma)
         runs, moved = stretches(kinds), {}
         for i, run in enumerate(runs):
             before = runs[i - 1].kind if i else None
@@ -190,6 +184,16 @@ class Structure:
             else:
                 arcs.append(Arc(run.kind, start, end))
         return arcs
+
+
+def _absorb_touches(kinds: Array, sigma: Array) -> None:
+    """On a singular arc a discrete control may touch a bound, with nothing holding it there."""
+    runs = stretches(kinds)
+    for before, run, after in zip(runs, runs[1:], runs[2:], strict=False):
+        weak = sigma[run.first : run.stop].max() < 1e-3 * sigma.max()
+        inner = [r for r in (before, after) if r.kind not in _BOUNDS]
+        if run.kind in _BOUNDS and run.stop - run.first <= 2 and weak and inner:
+            kinds[run.first : run.stop] = inner[0].kind
 
 
 def _crossing(times: Array, values: Array, near: float) -> float:

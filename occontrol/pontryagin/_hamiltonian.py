@@ -128,7 +128,7 @@ def pointwise_minimiser(
     Coupled and non-quadratic controls take further passes of coordinate descent.
     """
     u, none = u.copy(), np.zeros(system.ng)
-    for j in np.flatnonzero(~convex):
+    for j in np.flatnonzero(~convex).tolist():
         u[:, j], _ = best_on_a_grid(system, j, x, u, s, costate, 10 * sizes[j])
     for _ in range(100):
         largest = 0.0

@@ -138,7 +138,7 @@ class Residuals:
         fractions = np.array([0.0, 0.5, 1.0])
         x, u, costate, _ = self.curves.sample(np.arange(path.count)[:, None], fractions[None])
         flat = [a.reshape(3 * path.count, -1) for a in (x, u, costate)]
-        for j in searched:
+        for j in searched.tolist():
             found = best_on_a_grid(
                 system, j, flat[0], flat[1], path.times(fractions).ravel(), flat[2], self.sizes.u[j]
             )

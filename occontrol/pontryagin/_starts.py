@@ -89,8 +89,8 @@ def best_pulse(system: System, s: Array, low: Array, high: Array) -> list[Array]
     Descent from a constant can miss an optimum that acts hard at once to cross a threshold.
     """
     rest = np.clip((low + high) / 2 * (low < 0), low, high)
-    levels = [rest + factor * (level - rest) for level in (low, high) for factor in _STRENGTHS]
-    levels = np.unique(np.clip(levels, system.lower, system.upper), axis=0)
+    moved = [rest + factor * (level - rest) for level in (low, high) for factor in _STRENGTHS]
+    levels = np.unique(np.clip(moved, system.lower, system.upper), axis=0)
     pieces = np.arange(8)[:, None]
     pulses = [np.where(pieces < k, level, rest) for level in levels for k in (8, 4, 2, 1)]
     if len(levels) < 3:  # both bounds are starts already

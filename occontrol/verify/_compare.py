@@ -1,7 +1,7 @@
 """Measure how two solutions of one problem differ: controls, arcs, switches, states, costates."""
 
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -76,7 +76,7 @@ def control_difference(a: Solution, b: Solution, name: str) -> ControlDifference
 
     distance = np.maximum(np.maximum(outside(first, second), outside(second, first)), 0)
     # On singular and constrained arcs only a control's local mean is well determined.
-    weak = np.isin([kinds, other_kinds], ["singular", "constrained"]).any(axis=0)
+    weak: Any = np.isin([kinds, other_kinds], ["singular", "constrained"]).any(axis=0)
     averaged = np.abs(_windows(first - second, _WINDOW).mean(axis=1))
     distance = np.where(_windows(weak, _EDGE).any(axis=1), averaged, distance)
     size = control_size(name, a, b)
