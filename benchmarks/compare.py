@@ -3,7 +3,8 @@
     pip install '.[peers]'
     python benchmarks/compare.py [--cases CASE ...] [--solvers SOLVER ...] [--resume]
 
-A case is a catalogue name or name/strategy; `papers` and `classics` stand for the usual sets.
+A case is a catalogue name or name/strategy. The default is `papers`, one strategy of each, and
+`classics`. `strategies` is all of the papers', at about 3 minutes a case as the others time out.
 Results are saved after every trial. To time our solvers again and keep the others' results, add
 `--resume --again default direct collocation sweep`. age_seir has its own script, scaling.py.
 """
@@ -27,8 +28,14 @@ import occontrol as oc
 from occontrol.model._files import write_text
 
 PAPERS = [
-    *("akanni/A", "akanni/B", "akanni/D", "akanni_bounded", "asmamaw/both", "omede/both"),
-    *("otoo/both", "otoo/education", "yusuf/1", "yusuf/4"),
+    *("yusuf/4", "akanni/A", "akanni_bounded"),
+    *("asmamaw/both", "omede/both", "otoo/both"),
+]
+STRATEGIES = [
+    f"{paper}/{name}"
+    for paper in ("akanni", "asmamaw", "omede", "otoo", "yusuf")
+    for name in oc.load(paper).strategies
+    if (paper, name) != ("akanni", "F")  # its optimum is not known
 ]
 
 
@@ -45,7 +52,7 @@ def arguments() -> argparse.Namespace:
     add("--jobs", type=int, default=min(2, os.cpu_count() or 1), help="cases at a time")
     add("--out", type=Path, default=Path("out/benchmarks"), metavar="FOLDER")
     options = parser.parse_args()
-    groups = {"papers": PAPERS, "classics": CLASSICS}
+    groups = {"papers": PAPERS, "classics": CLASSICS, "strategies": STRATEGIES}
     options.cases = list(
         dict.fromkeys(c for word in options.cases for c in groups.get(word, [word]))
     )

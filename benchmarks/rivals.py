@@ -13,6 +13,8 @@ from formulation import QUIET, Formulation, Reading, as_python, spectral_reading
 
 Read = Callable[[], list[Reading]]
 Work = Callable[[], Read]
+# Options of CasADi that speed up both rockit and maptor.
+_FASTER = {"expand": True, "detect_simple_bounds": True}
 
 
 class NotApplicable(Exception):
@@ -91,8 +93,8 @@ def numpy_sweep(p: Formulation, delta: float, count: int = 1000) -> Work:
         t, h = np.linspace(p.t0, p.end, count + 1, retstep=True)
         x, y = np.zeros((2, count + 1, p.n))
         u = np.zeros((count + 1, p.m)).clip(p.u_lower, p.u_upper)
-        x[0] = p.x0
-        for _ in range(500):
+        x[0], changes = p.x0, []
+        while True:
             old, u_half = np.hstack([x, y, u]), (u[:-1] + u[1:]) / 2
             for i in range(count):
                 k1 = np.array(f(x[i], u[i], t[i]))
@@ -117,9 +119,12 @@ def numpy_sweep(p: Formulation, delta: float, count: int = 1000) -> Work:
             if not np.isfinite(new).all():
                 raise RuntimeError("the sweep diverged")
             # The floor lets a control that halves its way to zero count as settled.
-            if (np.abs(new - old).sum(0) <= delta * np.abs(new).sum(0).clip(1e-3)).all():
-                return lambda: [(t, u)]
-        raise RuntimeError("no convergence in 500 iterations")
+            changes.append((np.abs(new - old).sum(0) / np.abs(new).sum(0).clip(1e-3)).max())
+            if changes[-1] <= delta:
+                break
+            if len(changes) > 50 and min(changes[-40:]) > 0.99 * min(changes[:-40]):
+                raise RuntimeError("no progress in 40 iterations")
+        return lambda: [(t, u)]
 
     return work
 
@@ -200,6 +205,10 @@ def rockit(p: Formulation, intervals: int) -> Work:
     """
     import rockit
 
+    class Shooting(rockit.MultipleShooting):
+        def set_initial(self, *arguments: Any) -> None:
+            """rockit itself calls this, for the guess of a free horizon."""
+
     def work() -> Read:
         ocp = rockit.Ocp(t0=p.t0, T=rockit.FreeTime(p.end - p.t0) if p.free else p.end - p.t0)
         x, u = ocp.state(p.n), ocp.control(p.m)
@@ -218,14 +227,16 @@ def rockit(p: Formulation, intervals: int) -> Work:
             *p.terminal_relations(last, ocp.tf),
         ):
             ocp.subject_to(relation)
-        ocp.method(rockit.MultipleShooting(N=intervals, M=1, intg="rk"))
-        ocp.solver("ipopt", {**QUIET, "expand": True, "detect_simple_bounds": True})
+        ocp.method(Shooting(N=intervals, M=1, intg="rk"))
+        ocp.solver("ipopt", {**QUIET, **_FASTER})
         method = ocp._transcribed._method
         for nodes, guess in (
             (method.X, p.x_guess(np.linspace(0, 1, intervals + 1))),
             (method.U, np.tile(p.u_guess[:, None], intervals)),
         ):
             ca.Opti.set_initial(method.opti, ca.hcat(nodes), guess)
+        if p.free:
+            ca.Opti.set_initial(method.opti, method.T, p.end - p.t0)
         found = ocp.solve()
 
         def read() -> list[Reading]:
@@ -237,8 +248,12 @@ def rockit(p: Formulation, intervals: int) -> Work:
     return work
 
 
-def maptor(p: Formulation, tolerance: float) -> Work:
-    """Its own adaptive refinement, from the mesh of its examples: three intervals of degree 8."""
+def maptor(p: Formulation, setting: float) -> Work:
+    """Its own adaptive refinement, from the mesh of its examples: three intervals of degree 8.
+
+    The setting is its tolerance. Its error estimate simulates each interval backward, which can
+    stall on an epidemic model, so with hints the setting is a fixed number of intervals instead.
+    """
     import maptor
 
     def between(lower: float, upper: float) -> Any:
@@ -270,15 +285,18 @@ def maptor(p: Formulation, tolerance: float) -> Work:
         problem.minimize(
             p.payoff(*last) + (phase.add_integral(p.cost(*point)) if p.has_cost else 0)
         )
-        phase.mesh([8, 8, 8], np.linspace(-1, 1, 4))
+        count = int(setting) if p.hints else 3
+        phase.mesh([8] * count, np.linspace(-1, 1, count + 1))
         phase.guess(
-            states=[p.x_guess(np.linspace(k, k + 1, 9) / 3) for k in range(3)],
-            controls=[np.tile(p.u_guess[:, None], 8)] * 3,
+            states=[p.x_guess(np.linspace(k, k + 1, 9) / count) for k in range(count)],
+            controls=[np.tile(p.u_guess[:, None], 8)] * count,
             terminal_time=float(p.end),
         )
-        found = maptor.solve_adaptive(
-            problem, error_tolerance=tolerance, nlp_options=dict(QUIET), show_summary=False
-        )
+        options = {"nlp_options": {**QUIET, **_FASTER}, "show_summary": False}
+        if p.hints:
+            found = maptor.solve_fixed_mesh(problem, **options)
+        else:
+            found = maptor.solve_adaptive(problem, error_tolerance=setting, **options)
         if not found.status["success"]:
             raise RuntimeError(found.status["message"])
 

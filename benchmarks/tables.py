@@ -26,7 +26,7 @@ controls in the middle of their range, and states constant or on a line to their
 each variable and the objective, and a zero lower bound on each compartment that stays non-negative.
 On the classic problems it is tried only where the plain version is not right, and so is `yapss-lg`,
 which has Gauss points in place of the default Lobatto ones. Ratios there credit a solver with
-whichever of its versions is right.
+whichever of its versions is right. `maptor` refines its own mesh, and `maptor+` has fixed ones.
 
 A run is **right** if its control, simulated afresh, has an objective within 1e-4 of the reference
 (1e-3 on `akanni/D`, whose reference is known to no more) and violates no constraint by more than

@@ -52,6 +52,7 @@ SOLVERS = {
         )
         for hinted in (False, True)
     },
+    "maptor+": Solver(_SEGMENTS, 10, rivals.maptor, hinted=True),
     "yapss-lg": Solver(_SEGMENTS, 10, partial(rivals.yapss, points="lg")),
 }
 

@@ -6,6 +6,7 @@ from typing import Any
 
 from .._solve import METHODS
 from ..model._errors import InputError, Interrupted
+from ..model._problem import Problem
 from ..report._benchmark import benchmark_sections
 from ..study._benchmark import benchmark
 from ..study._benchmark_result import Benchmark, as_data
@@ -33,7 +34,7 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(options: Namespace, progress: Progress) -> Outcome:
     if not 0 < options.accuracy < 1:
         raise InputError(f"--accuracy must lie between 0 and 1, not {options.accuracy:g}.")
-    problems = []
+    problems: list[Problem] = []
     for name in dict.fromkeys([options.problem, *options.more]):
         whole = _options.whole_problem(Namespace(problem=name, set=options.set))
         problems += _options.variants(whole, options).values()

@@ -69,8 +69,9 @@ class Benchmark(Reported):
                 and run.error is not None
                 and run.error > max(3 * self.references[problem].resolution, GRID_TOL)
             ]
-            fitted = np.polyfit(*np.log(np.array(points)).T, 1) if len(points) > 1 else None
-            orders.setdefault(problem, {})[method] = None if fitted is None else float(-fitted[0])
+            grids, errors = np.log(np.array(points, dtype=float).reshape(-1, 2)).T
+            order = -float(np.polyfit(grids, errors, 1)[0]) if len(points) > 1 else None
+            orders.setdefault(problem, {})[method] = order
         return orders
 
     def profile(self, accuracy: float = 1e-4) -> dict[str, dict[str, float]]:
