@@ -141,7 +141,7 @@ def test_the_worse_valley_is_a_local_optimum_and_the_better_one_beats_it():
     result = oc.audit(problem, optimum, optimum=idle)
     assert result.beaten == idle.objective
     assert result.optimum.objective == pytest.approx(optimum.objective, rel=1e-4)
-    assert "BEATS" in str(result).splitlines()[0] and "beats" in result.warnings[0]
+    assert "BEATS" in str(result).splitlines()[1] and "beats" in result.warnings[0]
 
 
 def test_a_wrong_control_where_the_objective_is_flat_is_told_as_such():

@@ -117,7 +117,7 @@ def test_each_kind_of_claim_can_hold_and_fail_on_one_solve():
     result = oc.validate(stating(*(c for pair in pairs for c in pair)), progress=said.append)
     assert [c.status for c in result.claims] == ["reproduced", "not reproduced"] * len(pairs)
     assert len(said) == 1
-    assert "claimed 0.78 ± 0.005; computed 0.761594" in str(result)
+    assert "0.78 ± 0.005 0.761594 not reproduced" in " ".join(str(result).split())
 
 
 def test_a_maximised_objective_ranks_the_other_way_and_a_tie_decides_nothing():

@@ -48,7 +48,7 @@ def test_the_boarding_school_outbreak(tmp_path):
     assert result.curves["I"].values == pytest.approx(simulated, rel=1e-6)
     assert result.data["I"].values.tolist() == IN_BED
     assert not result.problem.beta.assumed
-    assert "beta  = 1.66923" in str(pickle.loads(pickle.dumps(result)))
+    assert "beta      1.66923" in str(pickle.loads(pickle.dumps(result)))
 
 
 @pytest.mark.parametrize(("beta", "gamma"), [(1e-7, 1e8), (100, 1e-3), (1e6, 1e6)])

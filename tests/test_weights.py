@@ -61,10 +61,9 @@ def test_the_mesh_of_the_search_does_not_bias_a_weight(omede):
 
 
 def test_the_noise_of_the_solver_does_not_pass_for_information(omede):
-    # A and I fall together, so a weight on I can stand in for that on vaccination.
-    found = oc.estimate_weights(*omede, weights=["w2", "w4"])
-    truth = {"w2": 1, "w4": 300}
-    assert found.fits and "w2" in found.unidentified
+    # A, I and M fall together, so their weights can stand in for that on vaccination.
+    found, truth = oc.estimate_weights(*omede), {"w2": 1, "w3": 1, "w4": 300, "w5": 1}
+    assert found.fits and "make up" in found.unidentified["w4"]
     assert all(abs(found[name] / truth[name] - 1) < 3 * e for name, e in found.errors.items())
 
 

@@ -1,13 +1,14 @@
 """`occontrol equilibria`."""
 
 from argparse import ArgumentParser, Namespace
+from dataclasses import replace
 
 import numpy as np
 
 from ..model._declarations import Compartment
 from ..model._errors import ModelError
 from ..model._problem import declared
-from ..report._blocks import Section
+from ..report._blocks import Plot, Section
 from ..report._thresholds import equilibria_section, positivity_section
 from ..study._equilibria import equilibria
 from ..study._positivity import positivity
@@ -45,7 +46,9 @@ def run(options: Namespace, progress: Progress) -> Outcome:
     outcome.data["positivity"] = None
     if signs is not None:
         outcome.data["positivity"] = fields(signs, "verdict equations violations warnings")
-        outcome.sections = [*outcome.sections, positivity_section(signs)]
+        section = positivity_section(signs)
+        tables = [block for block in section.blocks if not isinstance(block, Plot)]
+        outcome.sections = [*outcome.sections, replace(section, blocks=tables)]
         if signs.verdict == "violated":
             outcome.code = Exit.DISAGREEMENT
     return outcome

@@ -9,12 +9,14 @@ from ..model._errors import InputError, suggest
 from ..model._problem import title
 from ..report._blocks import Section, Table
 from ..report._text import section_text
+from ..study._cases import MAX_CASES
+from ..study._outcomes import checked_count
 from ..study._sampling import checked_spread
 from . import _options, _values
 from ._advice import in_command_terms
 from ._data import add_reader, data_source
 from ._fit import add_unknowns
-from ._outcome import Exit, Outcome, explained, gravest
+from ._outcome import Exit, Outcome, explained, fields, gravest
 from ._scan import add_grid
 from ._terminal import Progress
 
@@ -42,10 +44,10 @@ _PARTS = {
     "bifurcation": _Part("bifurcation", ""),
     "sensitivity": _Part("sensitivity"),
     "objective-sensitivity": _Part("sensitivity", words=("--of", "objective")),
-    "prcc": _Part("prcc", "spread seed"),
+    "prcc": _Part("prcc", "samples spread seed"),
     "contour": _Part("contour", ""),
     "scan": _Part("scan", "strategy over workers scheduler", "over"),
-    "robustness": _Part("robustness", "strategy spread seed workers scheduler"),
+    "robustness": _Part("robustness", "strategy samples spread seed workers scheduler"),
 }
 
 
@@ -56,6 +58,7 @@ def add_arguments(parser: ArgumentParser) -> None:
     add("--data", metavar="FILE", help="fit to it first; the other parts use the estimates")
     add("--profile", metavar="FILE", help="audit it")
     add_grid(parser)
+    add("--samples", type=int, metavar="N", help="for prcc and robustness (default 1000 and 200)")
     _options.add_spread(parser)
     _options.add_output(parser)
     add_unknowns(parser)
@@ -121,8 +124,9 @@ def _checked(options: Namespace) -> list[str]:
     data_source(options.data or options.profile, options)
     checked_spread(options.spread)
     _options.check_workers(options)
-    if options.seed < 0:
-        raise InputError(f"--seed must be 0 or more, not {options.seed}.")
+    checked_count(options.seed, "--seed", 0, 2**64 - 1)
+    if options.samples is not None:
+        checked_count(options.samples, "--samples", 1, MAX_CASES)
     return skipped
 
 
@@ -134,7 +138,7 @@ def _attempt(
     command.add_arguments(parser)
     own = parser.parse_args(["PROBLEM", *part.words])
     shared = f"problem set verbose optima {part.takes}"
-    vars(own).update({name: getattr(options, name) for name in shared.split()})
+    vars(own).update({k: x for k, x in fields(options, shared).items() if x is not None})
     try:
         progress("starting")
         outcome = command.run(own, progress)
@@ -142,7 +146,7 @@ def _attempt(
         code, details = explained(error, options.verbose)
         status = "interrupted" if code == Exit.INTERRUPTED else "failed"
         # A part that was asked for, or a cluster that does not answer, is no matter of applying.
-        asked = part.needs or (getattr(own, "scheduler", None) or "\0") in details["message"]
+        asked = part.needs or (getattr(own, "scheduler", None) and "Dask" in details["message"])
         if code == Exit.BAD_INPUT and not asked:
             status, code = "does not apply", Exit.OK
         reason = in_command_terms(details["message"], parser._option_string_actions)

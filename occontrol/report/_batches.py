@@ -9,7 +9,7 @@ import numpy as np
 from ..model._calls import Array
 from ..model._files import write_csv
 from ._blocks import Attachment, Block, Plot, Section, Table
-from ._canvas import BLUE, VERMILION, grid, legend, plain, time_panels
+from ._canvas import BLUE, VERMILION, grid, legend, plain, symbol, time_panels
 from ._curves import telling
 
 if TYPE_CHECKING:
@@ -75,7 +75,7 @@ def _shades(figure: Any, axes: list[Any], scan: "Scan", name: str) -> Array:
 
     values = scan.values[name]
     scale = cm.ScalarMappable(colors.Normalize(values.min(), values.max()), "viridis")
-    figure.colorbar(scale, ax=axes, label=plain(name), aspect=30)
+    figure.colorbar(scale, ax=axes, label=symbol(name), aspect=30)
     return np.asarray(scale.to_rgba(values))
 
 
@@ -89,7 +89,8 @@ def _draw_policies(figure: Any, scan: "Scan") -> None:
 
 
 def _draw_outcomes(figure: Any, scan: "Scan", of: Mapping[str, Array]) -> None:
-    names, (first, *others) = list(of)[:_MOST_PANELS], _by_influence(scan)
+    names = [name for name, x in of.items() if name == "objective" or np.nan_to_num(x).any()]
+    names, (first, *others) = names[:_MOST_PANELS], _by_influence(scan)
     axes, x = grid(figure, len(names)), scan.values[first]
     shades = _shades(figure, axes, scan, others[0]) if others else None
     for name, on in zip(names, axes, strict=True):
@@ -97,7 +98,7 @@ def _draw_outcomes(figure: Any, scan: "Scan", of: Mapping[str, Array]) -> None:
             on.plot(np.sort(x), of[name][np.argsort(x)], marker="o", markersize=2.5)
         else:
             on.scatter(x, of[name], 9, shades)
-        on.set(title=plain(name, 25), xlabel=plain(first, 25))
+        on.set(title=plain(name, 25), xlabel=symbol(first))
         on.locator_params(nbins=4)
 
 
@@ -148,7 +149,7 @@ def _draw_spread(figure: Any, of: Mapping[str, Array], own: Mapping[str, float])
         # An outcome that differs only by rounding has no spread to divide into bins.
         middle, least = values.mean(), 0.01 * np.abs(values).max() or 1.0
         flat = np.ptp(values) <= 1e-4 * least
-        on.hist(values, 21, (middle - least, middle + least) if flat else None, color=BLUE)
+        on.hist(values, 21, range=(middle - least, middle + least) if flat else None, color=BLUE)
         if name in own:
             on.axvline(own[name], color=VERMILION, linestyle="--", label="nominal")
         on.set(xlabel=name, ylabel="samples")

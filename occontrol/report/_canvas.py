@@ -32,6 +32,20 @@ def plain(text: object, width: int = 60) -> str:
     return "\n".join(textwrap.wrap(words, width, max_lines=3, placeholder="…")).replace("$", r"\$")
 
 
+def symbol(name: str) -> str:
+    """A parameter's name as a paper would set it: `delta_I` as δ with a subscript."""
+    from sympy import Symbol
+
+    from ..model._notation import Notation, name_parts
+
+    stem, separator, subscript = name_parts(name)
+    letter = Notation([stem]).text(Symbol(stem))
+    simple = name.isascii() and (subscript.isalnum() or not separator + subscript)
+    if len(letter) > 1 or not letter.isalpha() or not simple:
+        return plain(name, 40)
+    return f"${letter}_{{{subscript}}}$" if subscript else f"${letter}$"
+
+
 def grid(figure: Any, count: int) -> list[Any]:
     """Size the figure for `count` panels and return their axes, row by row."""
     columns = 1 if count == 1 else 2 if count in (2, 4) else 3 if count <= 12 else 4
@@ -59,11 +73,14 @@ def dress(on: Any, title: str, count: int) -> None:
         on.set_xlabel("time")
 
 
-def bar_panel(figure: Any, names: Sequence[str]) -> Any:
+def bar_panel(figure: Any, names: Sequence[str], symbols: bool = False) -> Any:
     """One panel for horizontal bars at 0, 1, …, with the first name on top."""
     [on] = grid(figure, 1)
     figure.set_figheight(1.0 + 0.2 * len(names))
-    on.set_yticks(range(len(names)), [plain(name, 40) for name in names])
+    labels = [symbol(name) if symbols else plain(name, 40) for name in names]
+    if len(set(labels)) < len(labels):  # beta1 and beta_1 must not look alike
+        labels = [plain(name, 40) for name in names]
+    on.set_yticks(range(len(names)), labels, size=9.5 if symbols else 8)
     on.set_ylim(len(names) - 0.4, -0.6)
     return on
 

@@ -74,8 +74,9 @@ def _draw_plane(figure: Any, comparison: "Comparison", ranked: Sequence["Policy"
     line = zip(*(at[name] for name in comparison.frontier), strict=True)
     on.plot(*line, color=GREY, linewidth=1, label="efficient frontier")
     # Close points would overprint their names, so a marker and the legend carry them.
-    for k, policy in enumerate(ranked):
-        colour, efficient = line_style(k)["color"], policy.status == "efficient"
+    for policy in ranked:
+        k, efficient = list(comparison).index(policy.name), policy.status == "efficient"
+        colour = line_style(k - 1)["color"] if k else GREY
         on.plot(
             *at[policy.name],
             "osD^vP<>X"[k % 9],

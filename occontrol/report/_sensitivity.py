@@ -8,7 +8,7 @@ import numpy as np
 
 from ..model._files import write_csv
 from ._blocks import Attachment, Block, Plot, Section, Table
-from ._canvas import BLUE, VERMILION, bar_panel, grid, legend, plain
+from ._canvas import BLUE, VERMILION, bar_panel, grid, legend, plain, symbol
 
 if TYPE_CHECKING:
     from ..study._contour import Contour
@@ -76,14 +76,14 @@ def _draw_bars(
     intervals: Mapping[str, tuple[float, float]] | None = None,
 ) -> None:
     names = list(values)[:_MOST_BARS]
-    on, places = bar_panel(figure, names), range(len(names))
+    on, places = bar_panel(figure, names, symbols=True), range(len(names))
     colours = [VERMILION if values[name] > 0 else BLUE for name in names]
     on.barh(places, [values[name] for name in names], 0.7, color=colours)
     if intervals:
         on.hlines(places, *np.array([intervals[name] for name in names]).T, color="black", lw=1)
         on.set_xlim(-1, 1)
     on.axvline(0, color="black", linewidth=0.6)
-    on.set_xlabel(plain(label))
+    on.set_xlabel(plain(label).replace("R0", "$R_0$"))
 
 
 def contour_section(found: "Contour") -> Section:
@@ -117,7 +117,7 @@ def _draw_contour(figure: Any, found: "Contour") -> None:
     figure.set_figheight(4)
     values = np.ma.masked_invalid(found.values)
     filled = on.contourf(found.x, found.y, values, 14, cmap="viridis")
-    figure.colorbar(filled, label=plain(found.of))
+    figure.colorbar(filled, label=symbol(found.of))
     if found.of == "R0" and values.min() < 1 < values.max():
         for colour, width in (("white", 3), ("black", 1.3)):
             on.contour(found.x, found.y, values, [1], colors=colour, linewidths=width)
@@ -125,5 +125,5 @@ def _draw_contour(figure: Any, found: "Contour") -> None:
     x, y = found.baseline
     if found.x[0] <= x <= found.x[-1] and found.y[0] <= y <= found.y[-1]:
         on.plot(x, y, "o", color="white", mec="black", clip_on=False, label="the problem's values")
-    on.set(xlabel=plain(found.names[0]), ylabel=plain(found.names[1]))
+    on.set(xlabel=symbol(found.names[0]), ylabel=symbol(found.names[1]))
     legend(figure, [on])

@@ -10,7 +10,7 @@ from ..model._calls import Array
 from ..model._files import write_csv
 from ..study._layout import assignments
 from ._blocks import Attachment, Block, Maths, Plot, Section, Table, Tone
-from ._canvas import BLUE, GREY, VERMILION, grid, legend, line_style, plain
+from ._canvas import BLUE, GREY, VERMILION, grid, legend, line_style, symbol
 from ._tally import draw_tally
 
 if TYPE_CHECKING:
@@ -42,7 +42,7 @@ def threshold_section(found: "Threshold") -> Section:
     blocks.append(Table("values", "R0 and the disease-free state", ["quantity", "value"], rows))
     curves = {k: curve for k, curve in found.effective.items() if np.isfinite(curve[1]).any()}
     if curves:
-        header = ["policy", "at the start", "greatest", "at the end", "below 1 from t"]
+        header = ["policy", "at the start", "greatest", "at the end", "stays below 1 from t"]
         spans = [(k, r[0], np.nanmax(r), r[-1], _below_one(t, r)) for k, (t, r) in curves.items()]
         points = [(k, *point) for k, curve in curves.items() for point in zip(*curve, strict=True)]
         caption = "The effective reproduction number"
@@ -73,6 +73,8 @@ def _draw_effective(figure: Any, curves: Mapping[str, tuple[Array, Array]]) -> N
     [on] = grid(figure, 1)
     for k, (name, curve) in enumerate(curves.items()):
         on.plot(*curve, label=name, **line_style(k))
+    if max(np.nanmax(values) for _, values in curves.values()) > 10:
+        on.set_yscale("symlog", linthresh=1)  # or the threshold would be lost in the axis
     on.axhline(1, color="black", linewidth=0.6)
     on.set(xlabel="time", ylabel="effective reproduction number", ylim=(0, None))
     on.margins(x=0)
@@ -173,7 +175,7 @@ def _pieces(found: "Bifurcation") -> Iterator[tuple["Branch", int, int, bool]]:
 def _draw_diagram(figure: Any, found: "Bifurcation") -> None:
     axes = grid(figure, 2)
     for on, field, label, critical in zip(
-        axes, ("r0", "values"), ("$R_0$", plain(found.parameter)), (1, found.critical), strict=True
+        axes, ("r0", "values"), ("$R_0$", symbol(found.parameter)), (1, found.critical), strict=True
     ):
         for branch, first, end, stable in _pieces(found):
             part = slice(first, end + 1)  # up to the next piece, so that the curve has no gap

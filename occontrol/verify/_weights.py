@@ -29,6 +29,7 @@ from ._assumptions import marked
 from ._identity import Points as RandomPoints
 from ._profile import checked_tolerance, read_profile
 from ._recheck import in_solver_form
+from ._weight_errors import LEAST_NOISE, identified
 from ._weight_targets import Arcs, Points
 
 _FEWEST_INTERVALS = 200
@@ -37,9 +38,6 @@ _WIDE_STEP = 0.01
 _LONGEST_STRIDE = 4.0
 _ROUNDS, _SETTLED = 5, 3e-3  # full solves, until one would move no weight by this share
 _FINE = 1e-7  # a control's error is about the square root of the objective's
-_LEAST_NOISE = 1e-3  # no reading is trusted beyond this share
-_INDEPENDENT = 100  # readings, at most, for that purpose
-_IDENTIFIED = 0.25  # the largest relative standard error of an identified weight
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -93,7 +91,7 @@ def estimate_weights(
     misses = target.misses(solution)
     count = target.count if isinstance(target, Arcs) else len(misses)
     misfit = float(np.sqrt(misses @ misses / max(count, 1)))
-    errors, reasons = _identified(list(search.start), slopes, misfit, count)
+    errors, reasons = identified(list(search.start), slopes, misfit, count)
     warnings = [*(given.warnings if given else []), *solution.warnings]
     if misfit > tolerance:
         errors = {}
@@ -321,41 +319,10 @@ def _strides(jacobian: Array, misses: Array) -> list[Array]:
     if np.abs(misses).max() < 1e-5:
         return []
     strides = [share * _stride(jacobian, misses, d) for d, share in ((1e-4, 1), (0.01, 0.3))]
-    if np.abs(strides[0]).max() < 1e-3 and np.abs(misses).max() < _LEAST_NOISE:
+    if np.abs(strides[0]).max() < 1e-3 and np.abs(misses).max() < LEAST_NOISE:
         return []
     if np.linalg.norm(jacobian) < 0.01 * np.linalg.norm(misses):
         # On a plateau, as when a control is saturated, slopes are no guide.
         axes = np.eye(jacobian.shape[1])
         strides += [sign * size * axis for size in (3, 7, 14) for axis in axes for sign in (1, -1)]
     return strides
-
-
-def _identified(
-    names: list[str], slopes: Array, misfit: float, count: int
-) -> tuple[dict[str, float], dict[str, str]]:
-    """The relative standard errors of the weights that the data fix, and why the rest are open."""
-    errors, reasons = {}, {}
-    noise = max(misfit * np.sqrt(count / max(count - len(names), 1)), _LEAST_NOISE)
-    # Close points share the error of the curve that they come from, so more do not average it out.
-    noise = max(noise, _LEAST_NOISE * np.sqrt(count / _INDEPENDENT))
-    jacobian, doubt = slopes[0], slopes[0] - slopes[1]
-    gains = np.linalg.norm(jacobian, axis=0)
-    for j, name in enumerate(names):
-        own, others = jacobian[:, j], (gains > 1e-4 * _LEAST_NOISE) & (np.arange(len(names)) != j)
-        move = np.eye(len(names))[j]
-        move[others] = -np.linalg.lstsq(jacobian[:, others], own, rcond=None)[0]
-        alone = np.linalg.norm(jacobian @ move)
-        # Differences cannot show an independence that is smaller than their own error.
-        if alone > max(noise / _IDENTIFIED, _STEP * gains[j], 3 * np.linalg.norm(doubt @ move)):
-            errors[name] = float(noise / alone)
-        elif gains[j] <= noise / _IDENTIFIED:
-            reasons[name] = (
-                "The data hardly respond to it: controls are saturated, or its term is small."
-            )
-        elif count < len(names):
-            reasons[name] = f"There are too few data: {count} for {len(names)} unknown weights."
-        else:
-            reasons[name] = "Changes in the other weights can make up for it."
-            if len(names) == 1:
-                reasons[name] = "The optimum does not respond to it smoothly enough to tell."
-    return errors, reasons
