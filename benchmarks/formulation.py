@@ -55,6 +55,11 @@ class Formulation:
         self.x_lower, self.x_upper = of_states("lower", -np.inf), of_states("upper", np.inf)
         if hints:
             self.x_lower = np.where(hints.non_negative, self.x_lower.clip(0), self.x_lower)
+        # Handing IPOPT bounds as bounds is faster, and keeps the iterates within them. Where
+        # populations are left unbounded it does harm: asmamaw then fails to converge.
+        populations = any(isinstance(state, oc.Compartment) for state in trace.states.values())
+        detect = bool(not populations or np.isfinite(self.x_lower).any())
+        self.options = {**QUIET, "detect_simple_bounds": detect}
         self.u_lower, self.u_upper = (
             bound[: self.m] / self.u_scale for bound in (system.lower, system.upper)
         )

@@ -9,12 +9,10 @@ from typing import Any
 
 import casadi as ca
 import numpy as np
-from formulation import QUIET, Formulation, Reading, as_python, spectral_readings, steps
+from formulation import Formulation, Reading, as_python, spectral_readings, steps
 
 Read = Callable[[], list[Reading]]
 Work = Callable[[], Read]
-# Options of CasADi that speed up both rockit and maptor.
-_FASTER = {"expand": True, "detect_simple_bounds": True}
 
 
 class NotApplicable(Exception):
@@ -53,7 +51,7 @@ def opti(p: Formulation, intervals: int) -> Work:
             nlp.subject_to(relation)
         nlp.set_initial(X, p.x_guess(s))
         nlp.set_initial(U, np.tile(p.u_guess[:, None], intervals))
-        nlp.solver("ipopt", {**QUIET, "detect_simple_bounds": True})
+        nlp.solver("ipopt", p.options)
         found = nlp.solve()
         return lambda: _staircase(found.value(times), np.reshape(found.value(U), (p.m, -1)).T)
 
@@ -228,7 +226,7 @@ def rockit(p: Formulation, intervals: int) -> Work:
         ):
             ocp.subject_to(relation)
         ocp.method(Shooting(N=intervals, M=1, intg="rk"))
-        ocp.solver("ipopt", {**QUIET, **_FASTER})
+        ocp.solver("ipopt", {**p.options, "expand": True})
         method = ocp._transcribed._method
         for nodes, guess in (
             (method.X, p.x_guess(np.linspace(0, 1, intervals + 1))),
@@ -292,7 +290,7 @@ def maptor(p: Formulation, setting: float) -> Work:
             controls=[np.tile(p.u_guess[:, None], 8)] * count,
             terminal_time=float(p.end),
         )
-        options = {"nlp_options": {**QUIET, **_FASTER}, "show_summary": False}
+        options = {"nlp_options": {**p.options, "expand": True}, "show_summary": False}
         if p.hints:
             found = maptor.solve_fixed_mesh(problem, **options)
         else:

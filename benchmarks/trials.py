@@ -140,13 +140,17 @@ class Bench:
     def __init__(self) -> None:
         self.hosts: dict[str, Host] = {}
 
-    def call(self, name: str, limit: float, function: Callable[..., Any], *arguments: Any) -> Reply:
+    def host(self, name: str) -> Host:
         library = plain_version(name) if name in SOLVERS and SOLVERS[name].rival else "default"
         key = "judge" if name == "judge" else library
         if key not in self.hosts:
             ready = partial(prepare, "numpy" if name == "judge" else library)
             self.hosts[key] = Host(pickle.dumps(ready))
-        return self.hosts[key].run(pickle.dumps(partial(function, *arguments)), limit)
+            self.hosts[key].run(pickle.dumps(int), TIME_LIMIT)  # so that no run waits for imports
+        return self.hosts[key]
+
+    def call(self, name: str, limit: float, function: Callable[..., Any], *arguments: Any) -> Reply:
+        return self.host(name).run(pickle.dumps(partial(function, *arguments)), limit)
 
     def close(self) -> None:
         for host in self.hosts.values():
@@ -184,6 +188,7 @@ class Bench:
     def _run(
         self, case: str, name: str, setting: float, optimum: Reference, limit: float = TIME_LIMIT
     ) -> dict[str, Any]:
+        self.host(name)
         began = time.monotonic()
         reply = self.call(name, limit, attempt, case, name, setting, optimum.hints)
         run = {"setting": setting, "wall": time.monotonic() - began}
@@ -205,7 +210,7 @@ def hopeless(runs: list[dict[str, Any]]) -> bool:
     that together did not halve the error.
     """
     last, errors = runs[-1], [run["error"] for run in runs if "error" in run]
-    if last["outcome"] == "n/a" or last["wall"] > TIME_LIMIT / 2:
+    if last["outcome"] == "n/a" or last.get("seconds", 0) > TIME_LIMIT / 2:
         return True
     if last["outcome"] == "failed":
         return last["wall"] > TIME_LIMIT / 8 or len(runs) - len(errors) >= 3

@@ -28,7 +28,7 @@ class Measurement(NamedTuple):
     solve_seconds: float | None = None
     spread: float | None = None  # the range of `seconds` over the repeats
     iterations: int | None = None
-    memory: float | None = None  # the peak of the whole process, in MB
+    memory: float | None = None  # the peak of the process in MB, less library code it never runs
     objective: float | None = None  # simulated afresh from the control
     violation: float | None = None  # the worst, as a share of the constraint's size
     error: float | None = None
