@@ -109,7 +109,8 @@ class Campaign:
             optimum, done = None, self.trials[case]
             for name in self.options.solvers:
                 plain = done.get(plain_version(name), {}).get("outcome")
-                needless = plain == "right" if case in CLASSICS else name == "yapss-lg"
+                second_try = case in CLASSICS or name == "opti-alt"
+                needless = plain == "right" if second_try else name == "yapss-lg"
                 if self.stopped or name in done or needless:
                     continue
                 optimum = optimum or bench.call("judge", 120, reference, case)

@@ -19,7 +19,7 @@ class NotApplicable(Exception):
     """The method cannot state this problem."""
 
 
-def opti(p: Formulation, intervals: int) -> Work:
+def opti(p: Formulation, intervals: int, flip: bool = False) -> Work:
     """RK4 multiple shooting as in CasADi's examples, with the step mapped over the grid."""
 
     def work() -> Read:
@@ -51,7 +51,8 @@ def opti(p: Formulation, intervals: int) -> Work:
             nlp.subject_to(relation)
         nlp.set_initial(X, p.x_guess(s))
         nlp.set_initial(U, np.tile(p.u_guess[:, None], intervals))
-        nlp.solver("ipopt", p.options)
+        detect = p.options["detect_simple_bounds"] != flip
+        nlp.solver("ipopt", {**p.options, "detect_simple_bounds": detect})
         found = nlp.solve()
         return lambda: _staircase(found.value(times), np.reshape(found.value(U), (p.m, -1)).T)
 

@@ -27,6 +27,8 @@ each variable and the objective, and a zero lower bound on each compartment that
 On the classic problems it is tried only where the plain version is not right, and so is `yapss-lg`,
 which has Gauss points in place of the default Lobatto ones. Ratios there credit a solver with
 whichever of its versions is right. `maptor` refines its own mesh, and `maptor+` has fixed ones.
+Whether `opti` converges is erratic, so wherever it is not right it is credited with a second try,
+`opti-alt`, from a coarser grid and with the opposite setting of `detect_simple_bounds`.
 
 A run is **right** if its control, simulated afresh, has an objective within 1e-4 of the reference
 (1e-3 on `akanni/D`, whose reference is known to no more) and violates no constraint by more than
@@ -109,6 +111,7 @@ def ratio(trials: Trials, cases: Sequence[str], ours: Sequence[str], theirs: str
     each, only_ours, only_theirs = {}, [], []
     for case in cases:
         versions = [theirs, *(f"{theirs}{end}" for end in ("+", "-lg") if case in CLASSICS)]
+        versions.append(f"{theirs}-alt")
         if {*ours, theirs} <= set(trials.get(case, ())):
             own, other = seconds(case, ours), seconds(case, versions)
             if own and other:

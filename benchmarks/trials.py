@@ -53,6 +53,7 @@ SOLVERS = {
         for hinted in (False, True)
     },
     "maptor+": Solver(_SEGMENTS, 10, rivals.maptor, hinted=True),
+    "opti-alt": Solver(_GRIDS, 100, partial(rivals.opti, flip=True)),
     "yapss-lg": Solver(_SEGMENTS, 10, partial(rivals.yapss, points="lg")),
 }
 
