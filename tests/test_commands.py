@@ -159,6 +159,13 @@ def test_validate_fails_on_a_claim_or_an_equation(ask, name, code):
     assert [sweep["cost"] > 0.01 for sweep in result["sweeps"]] == [True] * (name == "Misprinted")
 
 
+def test_the_table_of_claims_keeps_its_slack_and_its_notes(ask):
+    ask("validate m.py:Harvest --out out")
+    assert r"0.6 $\pm$ 0.05" in Path("out/claims.tex").read_text(encoding="utf-8")
+    assert rows_of("out/claims.csv")[0]["status"] == "undetermined (1)"
+    assert rows_of("out/notes.csv") == [{"note": "1", "text": "Rests on assumed values: b."}]
+
+
 def test_validate_all_is_a_markdown_page_with_the_weights_behind_an_arc(monkeypatch, capfd):
     names, classes = ["Paper", "Misprinted", "Harvest", "SIS"], {}
     exec(MODELS, classes)

@@ -5,7 +5,8 @@ import re
 from ..model._notation import escape
 from ._blocks import Table
 
-_WIDTH = 105  # characters of the smallest type across an article's text block
+_WIDTH = 88  # characters of the smallest type across an article's text block
+_LINES = 44  # of a table on one page
 
 
 def table_latex(table: Table) -> str:
@@ -21,15 +22,21 @@ def table_latex(table: Table) -> str:
         "r" if is_number else "l" if width == whole else rf"p{{{width / _WIDTH:.2f}\linewidth}}"
         for is_number, width, whole in zip(numeric, widths, natural, strict=True)
     )
-    small = [r"\scriptsize"] * (sum(natural) + 2 * len(natural) > _WIDTH * 0.75)
-    return "\n".join(
-        [
-            *(r"\begin{table}[htbp]", r"\centering", rf"\caption{{{escape(table.caption)}}}"),
-            *small,
-            *(rf"\begin{{tabular}}{{{columns}}}", r"\hline", head, r"\hline", *body, r"\hline"),
-            *(r"\end{tabular}", r"\end{table}", ""),
-        ]
-    )
+    wide = sum(natural) + 2 * len(natural) > 0.75 * _WIDTH
+    small = [r"\scriptsize\setlength{\tabcolsep}{3pt}"] * wide
+    # A table environment cannot break across pages, so a long one becomes several.
+    pages: dict[int, list[str]] = {0: []}
+    used = 0
+    for shown, line in zip(table.cells(None), body, strict=True):
+        pages.setdefault(used // _LINES, []).append(line)
+        used += max(-(-len(text) // max(w, 1)) for text, w in zip(shown, widths, strict=True))
+    lines = []
+    for number, page in pages.items():
+        caption = escape(table.caption + " (continued)" * bool(number))
+        lines += [r"\begin{table}[htbp]", r"\centering", rf"\caption{{{caption}}}", *small]
+        lines += [rf"\begin{{tabular}}{{{columns}}}", r"\hline", head, r"\hline", *page, r"\hline"]
+        lines += [r"\end{tabular}", r"\end{table}", ""]
+    return "\n".join(lines)
 
 
 def _cell(text: str, is_number: bool = False) -> str:
@@ -37,4 +44,4 @@ def _cell(text: str, is_number: bool = False) -> str:
         power = rf" \times 10^{{{int(match[2])}}}" if int(match[2] or 0) else ""
         return f"${match[1]}{power}$"
     # After the end of a row, LaTeX would read [ or * as its option.
-    return "{}" * text.startswith(("[", "*")) + escape(text)
+    return "{}" * text.startswith(("[", "*")) + r" $\pm$ ".join(map(escape, text.split("±")))

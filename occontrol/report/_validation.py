@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from functools import partial
 from typing import TYPE_CHECKING
 
-from ._blocks import Block, Heading, Maths, Plot, Section, Table, Tone, percent
+from ..model._files import write_csv
+from ._blocks import Attachment, Block, Heading, Maths, Plot, Section, Table, Tone, percent
 from ._curves import control_panels, draw_panels
 from ._tally import draw_tally
 
@@ -55,6 +56,9 @@ def _claims(claims: Sequence["ClaimResult"]) -> list[Block]:
     return [
         Table("claims", "Claims", header, rows, whole=True),
         *(f"({number}) {note}" for number, note in enumerate(notes, 1)),
+        Attachment(
+            "notes.csv", lambda path: write_csv(path, ["note", "text"], enumerate(notes, 1))
+        ),
         Plot(
             "claims",
             "The claims, by their place in the source.",
