@@ -1,27 +1,35 @@
-"""Guesses for IPOPT, from a few steps of single shooting with the constraints as penalties.
+"""Guesses for IPOPT, from some steps of single shooting with the constraints as penalties.
 
 IPOPT started far from the optimum leaves the region where the model makes sense. Single shooting
 cannot, because every iterate is a simulation.
 """
 
+from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from ..model._calls import Array, call
+from ..model._calls import Array, call, dense_function
 from ..model._schemes import Scheme, step_function
+from ..model._solution import Iteration
 from ..model._system import MARGIN, System
 from ..pontryagin._curves import sizes_of
-from ..pontryagin._hamiltonian import slopes
 from ..pontryagin._run import Run
 from ..pontryagin._starts import on_mesh
 from ..pontryagin._survey import Survey
 from ..pontryagin._trajectory import Trajectory, unpriced
 
 # Penalties make descent slow, and IPOPT is the better judge of constraints.
-_STEPS, _CONSTRAINED_STEPS = 60, 20
+_STEPS, _CONSTRAINED_STEPS = 60, 15
+
+
+class Descent(NamedTuple):
+    merit: float
+    path: Trajectory
+    settled: bool  # whether it stopped because it could gain no more
 
 
 class Shooting:
@@ -29,18 +37,21 @@ class Shooting:
 
     def __init__(self, system: System, survey: Survey, scheme: Scheme, s: Array, run: Run) -> None:
         self.system, self.survey, self.s, self.run = system, survey, s, run
-        count = len(s) - 1
+        self.constrained = bool(system.ng + system.nh)
         self.fresh = system.periods(s)
         index = np.zeros(self.fresh.shape, dtype=int)
         index[self.fresh] = np.arange(self.fresh.sum())
         self.index = np.maximum.accumulate(index)
-        self.mesh = np.column_stack([s[:-1], np.diff(s)])
-        self._rollout, self._merit, self._adjoint = system.compiled(
-            ("shooting", scheme.name, count), lambda: _functions(system, scheme, count)
+        self.h = np.diff(s)
+        self._steps = np.column_stack([s[:-1], self.h, np.tile(system.p, (len(self.h), 1))])
+        forward, backward, self._end = system.compiled(
+            ("shooting", scheme.name), lambda: _functions(system, scheme)
         )
+        self._forward, self._backward = (f.mapaccum(len(self.h)) for f in (forward, backward))
 
     def simulate(self, u: Array) -> Trajectory | None:
-        x, costs = call(self._rollout, self.system.x0, u, self.mesh, self.system.p)
+        weights = np.zeros((len(u), 1 + self.system.ng))
+        x, costs, _ = call(self._forward, self.system.x0, u, self._steps, weights)
         x = np.vstack([self.system.x0, x])
         path = unpriced(self.system, self.s, x, np.stack([u, u], axis=1), costs.ravel())
         return path if np.isfinite(x).all() and np.isfinite(path.objective(self.system)) else None
@@ -56,109 +67,130 @@ class Shooting:
             final[i] = final[i] if state.final is None else state.final
         x = system.x0 + self.s[:, None] * (final - system.x0)
         _, rates = system.evaluate(system.rhs, x[1:], u, self.s[1:] - MARGIN)
-        costs = np.nan_to_num(rates[:, 0]) * self.mesh[:, 1]
+        costs = np.nan_to_num(rates[:, 0]) * self.h
         return unpriced(system, self.s, x, np.stack([u, u], axis=1), costs)
 
-    def promising(self, paths: list[Trajectory]) -> list[Trajectory]:
+    def promising(self, paths: list[Trajectory]) -> list[Descent]:
         """Each start after its descent, the lowest first."""
-        steps = _CONSTRAINED_STEPS if self.system.ng + self.system.nh else _STEPS
-        descended = [self.descend(path, steps) for path in paths]
-        return [path for _, path in sorted(descended, key=lambda pair: pair[0])]
+        steps = _CONSTRAINED_STEPS if self.constrained else _STEPS
+        descents: list[Descent] = []
+        for path in paths:
+            known = [descent.path for descent in descents if descent.settled]
+            descents.append(self.descend(path, steps, known=known))
+        return sorted(descents, key=lambda descent: descent.merit)
 
     def leads_to(self, guess: Trajectory, optimum: Trajectory) -> bool:
         """Whether the objective falls all the way along the straight line to a known optimum."""
-        system = self.system
-        if system.ng + system.nh:
+        if self.constrained:
             return False
         start, move = guess.u[:, 0], optimum.u.mean(axis=1) - guess.u[:, 0]
         along = (self.simulate(start + share * move) for share in (0, 0.05, 0.3, 0.6, 1))
-        objectives = np.array([path.objective(system) if path else np.nan for path in along])
-        return bool((np.diff(objectives) <= 1e-7 * abs(objectives[0])).all())
+        objectives = np.array([path.objective(self.system) if path else np.nan for path in along])
+        # Descent leaves a little undone, so the line may dip below its end by as much.
+        return bool(
+            (np.diff(objectives) <= np.array([1e-7, 1e-4, 1e-4, 1e-4]) * abs(objectives[0])).all()
+        )
+
+    def _merit(self, u: Array, weights: Array) -> tuple[float, Array, Array]:
+        """The weighted objective plus penalties, and its gradients in the controls and states."""
+        system = self.system
+        along = np.tile(weights[: 1 + system.ng], (len(u), 1))
+        x, _, merits = call(self._forward, system.x0, u, self._steps, along)
+        last, of_state, of_control = call(self._end, x[-1], u[-1], system.p, weights)
+        x = np.vstack([system.x0, x[:-1]])
+        y, gradient = call(self._backward, of_state, x[::-1], u[::-1], self._steps[::-1], along)
+        gradient[0] += of_control.ravel()
+        return merits.sum() + last.item(), gradient[::-1], np.vstack([y[::-1], of_state])
 
     def descend(
-        self, path: Trajectory, steps: int, objective: bool = True
-    ) -> tuple[float, Trajectory]:
-        """Lower the objective plus penalties or, without `objective`, the penalties alone."""
+        self, path: Trajectory, steps: int, objective: bool = True, known: Sequence[Trajectory] = ()
+    ) -> Descent:
+        """Lower the objective plus penalties or, without `objective`, the penalties alone.
+
+        It stops early on coming close to a `known` optimum.
+        """
         from scipy.optimize import fmin_l_bfgs_b
 
         system, index = self.system, self.index
-        if not system.m:
-            return 0.0, path
         sizes = sizes_of(system, self.survey, path)
         scale = max(sizes.objective, self.survey.typical_objective)
         weights = np.concatenate([[objective / scale], 10 / sizes.path, 10 / sizes.end])
         # In these units the Euclidean norm is the L2 norm of the control, whatever the mesh.
-        lengths = np.bincount(index.ravel(), np.repeat(self.mesh[:, 1], system.m))
+        lengths = np.bincount(index.ravel(), np.repeat(self.h, system.m))
         column = np.nonzero(self.fresh)[1]
         unit = self.survey.control_sizes[column] / np.sqrt(lengths)
         lower, upper = system.lower[column], system.upper[column]
-        best: list[Any] = [np.inf, path.u[:, 0]]
+        best, best_u, history = np.inf, path.u[:, 0], []
+        targets = np.array([other.objective(system) for other in known])
 
         def merit(z: Array) -> tuple[float, Array]:
+            nonlocal best, best_u
             self.run.check(path)
             u = np.clip(z * unit, lower, upper)[index]
-            value, gradient = call(self._merit, system.x0, u, self.mesh, system.p, weights)
-            if not (np.isfinite(value).all() and np.isfinite(gradient).all()):
-                return min(best[0], 1e3) + 10.0, np.zeros_like(z)
+            value, gradient, _ = self._merit(u, weights)
+            if not (np.isfinite(value) and np.isfinite(gradient).all()):
+                return min(np.arcsinh(10 * best), 1e3) + 10.0, np.zeros_like(z)
+            gradient = unit * np.bincount(index.ravel(), gradient.ravel())
+            if value < best:
+                best, best_u = value, u
+                step = np.clip(z - gradient, lower / unit, upper / unit) - z
+                history.append(Iteration(value * scale, float(np.linalg.norm(step)), len(u)))
+                close = np.abs(value * scale - targets) < 2e-3 * np.abs(targets)
+                if close.any() and self.leads_to(
+                    self.simulate(u) or path, known[int(close.argmax())]
+                ):
+                    raise StopIteration
             # Objectives that grow exponentially with the control are tamer in this form.
-            level, slope = np.arcsinh(10 * value.item()), 10 / np.hypot(1, 10 * value.item())
-            if level < best[0]:
-                best[:] = level, u
-            return level, slope * unit * np.bincount(index.ravel(), gradient.ravel())
+            return np.arcsinh(10 * value), 10 / np.hypot(1, 10 * value) * gradient
 
-        fmin_l_bfgs_b(
-            merit,
-            path.u[:, 0][self.fresh] / unit,
-            bounds=np.column_stack([lower / unit, upper / unit]),
-            maxiter=steps,
-            maxfun=2 * steps,
-            factr=1e11 if objective else 10,
-            pgtol=1e-12,
+        settled = not system.m
+        with suppress(StopIteration):
+            if system.m:
+                *_, report = fmin_l_bfgs_b(
+                    merit,
+                    path.u[:, 0][self.fresh] / unit,
+                    bounds=np.column_stack([lower / unit, upper / unit]),
+                    maxiter=steps,
+                    maxfun=2 * steps,
+                    factr=1e11 if objective else 10,
+                    pgtol=1e-12,
+                )
+                settled = report["warnflag"] == 0 and bool(history)
+        # The costates tell how finely to scale each state, and warm-start IPOPT.
+        y = self._merit(best_u, np.eye(len(weights))[0])[2]
+        path = replace(self.simulate(best_u) or path, y=np.nan_to_num(y))
+        if not self.constrained:
+            path = replace(path, history=history)
+        return Descent(best * scale, path, settled and not self.constrained)
+
+
+def _functions(system: System, scheme: Scheme) -> tuple[Any, Any, Any]:
+    """One step forward, its adjoint, and the final time's share of the merit."""
+    kind, ng = ca.MX if scheme.implicit else ca.SX, system.ng
+    x, u, y = kind.sym("x", system.n), kind.sym("u", system.m), kind.sym("y", system.n)
+    step, weights = kind.sym("step", 2 + len(system.p)), kind.sym("weights", 1 + ng + system.nh)
+    along, p = kind.sym("along", 1 + ng), kind.sym("p", len(system.p))
+
+    def penalty(excess: Any, equality: Array, row_weights: Any) -> Any:
+        return ca.sumsqr(row_weights * ca.fmax(excess, ca.DM(np.where(equality, -np.inf, 0))))
+
+    def gradients(value: Any) -> list[Any]:
+        return ca.vertsplit(
+            ca.gradient(value, ca.vertcat(x, u)), [0, system.n, system.n + system.m]
         )
-        return float(np.sinh(best[0]) * scale), self._with_costates(self.simulate(best[1]) or path)
 
-    def _with_costates(self, path: Trajectory) -> Trajectory:
-        """The objective's sensitivity to each state, which tells how finely to scale it."""
-        system = self.system
-        arguments = path.x[:-1], path.u[:, 0], self.mesh, np.tile(system.p, (path.count, 1))
-        final = slopes(system, "end", path.x[-1], path.u[-1, 0], 1.0)[0, : system.n]
-        (y,) = call(self._adjoint, final, *(a[::-1] for a in arguments))
-        return replace(path, y=np.nan_to_num(np.vstack([y[::-1], final])))
-
-
-def _functions(system: System, scheme: Scheme, count: int) -> tuple[Any, Any, Any]:
-    x0, u = ca.MX.sym("x0", system.n), ca.MX.sym("u", system.m, count)
-    mesh, p = ca.MX.sym("mesh", 2, count), ca.MX.sym("p", len(system.p))
-    weights = ca.MX.sym("weights", 1 + system.ng + system.nh)
-    s, h = mesh[0, :], mesh[1, :]
-    x, costs, _ = step_function(system, scheme).mapaccum(count)(x0, u, u, s, h, p)
-    payoff, excess = system.end(x[:, -1], u[:, -1], p)
-    merit = weights[0] * (ca.sum2(costs) + payoff)
-
-    def violation(values: Any, equality: Array, row_weights: Any) -> Any:
-        floor = ca.repmat(ca.DM(np.where(equality, -np.inf, 0)), 1, values.size2())
-        return ca.sum1((ca.diag(row_weights) @ ca.fmax(values, floor)) ** 2)
-
-    if system.ng:
-        g = system.path.map(count)(x, u, s + (1 - MARGIN) * h, p)
-        merit += ca.dot(h, violation(g, system.path_equality, weights[1 : 1 + system.ng]))
+    s, h = step[0], step[1]
+    reached, cost, _ = step_function(system, scheme)(x, u, u, s, h, step[2:])
+    merit = along[0] * cost
+    if ng:
+        g = system.path(reached, u, s + (1 - MARGIN) * h, step[2:])
+        merit += h * penalty(g, system.path_equality, along[1:])
+    payoff, excess = system.end(x, u, p)
+    last = weights[0] * payoff
     if system.nh:
-        merit += violation(excess, system.end_equality, weights[1 + system.ng :])
-    inputs = [x0, u, mesh, p]
-    outputs = [ca.densify(merit), ca.densify(ca.gradient(merit, u))]
+        last += penalty(excess, system.end_equality, weights[1 + ng :])
     return (
-        ca.Function("rollout", inputs, [x, costs]),
-        ca.Function("merit", [*inputs, weights], outputs),
-        _adjoint_step(system, scheme).mapaccum("adjoint", count, [0], [0]),
+        dense_function("forward", [x, u, step, along], [reached, cost, merit]),
+        dense_function("backward", [y, x, u, step, along], gradients(merit + ca.dot(y, reached))),
+        dense_function("last", [x, u, p, weights], [last, *gradients(last)]),
     )
-
-
-def _adjoint_step(system: System, scheme: Scheme) -> Any:
-    def build() -> Any:
-        y, x, u = ca.MX.sym("y", system.n), ca.MX.sym("x", system.n), ca.MX.sym("u", system.m)
-        mesh, p = ca.MX.sym("mesh", 2), ca.MX.sym("p", len(system.p))
-        reached, cost, _ = step_function(system, scheme)(x, u, u, mesh[0], mesh[1], p)
-        earlier = ca.densify(ca.gradient(cost + ca.dot(y, reached), x))
-        return ca.Function("adjoint", [y, x, u, mesh, p], [earlier])
-
-    return system.compiled(("adjoint step", scheme.name), build)

@@ -1,4 +1,4 @@
-"""Newton's method with an active set, for a guess that is the optimum of a nearby problem.
+"""Newton's method with an active set, for a guess that is the optimum of a nearby NLP.
 
 It takes three or four steps where IPOPT, which must first leave the bounds and then lower its
 barrier again, takes fifteen. It has no safeguards, so whatever it cannot finish goes to IPOPT.
@@ -11,28 +11,16 @@ import numpy as np
 
 from ..model._calls import Array, call
 from ..pontryagin._run import Failed, Run
-from ..pontryagin._trajectory import Trajectory
 from ._ipopt import Outcome, Program
-from ._solver import Direct
 from ._transcription import Transcription
 
 _MOST_STEPS = 10
 _made: WeakKeyDictionary[Program, "_Newton"] = WeakKeyDictionary()
 
 
-class WarmDirect(Direct):
-    def improve(self, guess: Trajectory) -> Trajectory:
-        # A linear control has no curvature for Newton's method to work with.
-        if not (self.survey.linear & ~self.system.held).any():
-            try:
-                nlp = _ByNewton(self.system, self.survey, self.scheme, guess, exact=True)
-                return nlp.solve(self.run)
-            except Failed:
-                pass
-        return super().improve(guess)
+class ByNewton(Transcription):
+    """The same NLP, solved by Newton's method."""
 
-
-class _ByNewton(Transcription):
     def _program(self, verbose: bool) -> Any:
         program = super()._program(verbose)
         if program not in _made:
@@ -68,6 +56,8 @@ class _Newton:
             misses = np.concatenate([slope[free] / 10, excess[active], move])
             objectives.append(float(cost[0]))
             residuals.append(float(np.abs(misses).max()))
+            if len(residuals) > 4 and residuals[-1] > 0.3 * min(residuals[:-2]):
+                break
             binding = jacobian[active]
             if np.array_equal(before, held) and residuals[-1] < 1e-9 and abs(step).max() < 1e-3:
                 if not _is_minimum(hessian, binding, free):

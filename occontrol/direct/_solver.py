@@ -1,5 +1,7 @@
 """The direct methods: RK4 multiple shooting and Radau collocation, both solved by IPOPT."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from ..model._limits import MAX_INTERVALS
@@ -12,6 +14,7 @@ from ..pontryagin._run import Failed, Run
 from ..pontryagin._survey import Survey
 from ..pontryagin._trajectory import Trajectory
 from ._guess import Shooting
+from ._newton import ByNewton
 from ._switching import with_exact_switches
 from ._transcription import Movable, Transcription
 
@@ -22,6 +25,7 @@ _MOST_RK4_INTERVALS = 5000
 class Direct:
     def __init__(self, system: System, survey: Survey, scheme: Scheme, run: Run) -> None:
         self.system, self.survey, self.scheme, self.run = system, survey, scheme, run
+        self._newton_helps = True
         self.name = "collocation" if scheme.implicit else "direct"
         self.most_intervals = MAX_INTERVALS // 10 if scheme.implicit else _MOST_RK4_INTERVALS
 
@@ -48,18 +52,23 @@ class Direct:
         tried: list[Trajectory] = []
         if survey.runaway:
             attempt(shooting.straight_line(survey.starts[0]))
-        for guess in shooting.promising(usable):
+        for _, guess, settled in shooting.promising(usable):
             known = any(self._alike(guess, other) for other in (*tried, *found))
             if not (known or any(shooting.leads_to(guess, other) for other in found)):
                 tried.append(guess)
-                attempt(guess, patient=not found or run.starts > 0, guarded=bool(failures))
+                # A settled descent is as good as a rough solve, unless a control is bang-bang.
+                if settled and not (survey.linear.any() or survey.runaway):
+                    self._raise_if_unbounded(shooting, Failed("", guess))
+                    found.append(guess)
+                else:
+                    attempt(guess, patient=not found or run.starts > 0, guarded=bool(failures))
         for start in survey.starts[:3]:
             if not found:
                 attempt(shooting.straight_line(start))
         for failure in failures:
             self._raise_if_unbounded(shooting, failure)
         if not found and usable and system.ng + system.nh:
-            nearest = [shooting.descend(path, 300, objective=False)[1] for path in usable[:3]]
+            nearest = [shooting.descend(path, 300, objective=False).path for path in usable[:3]]
             closest = min(nearest, key=lambda path: worst_violation(system, survey, path).relative)
             attempt(closest)
             detected = any(failure.cause == "infeasible" for failure in failures)
@@ -92,6 +101,16 @@ class Direct:
         return nlp.solve(self.run, None if patient else _IMPATIENT)
 
     def improve(self, guess: Trajectory) -> Trajectory:
+        # A linear control has no curvature for Newton's method to work with.
+        if (
+            guess.exact
+            and self._newton_helps
+            and not (self.survey.linear & ~self.system.held).any()
+        ):
+            with suppress(Failed):
+                nlp = ByNewton(self.system, self.survey, self.scheme, guess, exact=True)
+                return nlp.solve(self.run)
+            self._newton_helps = False
         try:
             return self._solve(guess, exact=True)
         except Failed:

@@ -102,7 +102,7 @@ class Transcription:
         if not self.exact:
             return 1e-10
         least = least_curvature(self.curves, self.sizes)
-        return float(10 ** np.clip(np.floor(np.log10(1e-8 * least)), -20, -11))
+        return float(10 ** np.clip(np.floor(np.log10(1e-7 * least)), -20, -11))
 
     def _state_scales(self) -> Array:
         """Positive states are scaled node by node. A class that falls by six orders of magnitude
@@ -255,4 +255,5 @@ class Transcription:
             path_prices,
             prices[len(prices) - system.nh :],
             [*guess.history, *history],
+            self.exact,
         )

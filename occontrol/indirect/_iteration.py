@@ -76,7 +76,7 @@ class Sweeper:
         final_barrier, feasible = 1e-7, 1e-5
         curves = Curves(self.system, self.survey, self.path)
         if self.exact:
-            final_barrier = np.clip(1e-8 * least_curvature(curves, self.sizes), 1e-19, 1e-11)
+            final_barrier = np.clip(1e-7 * least_curvature(curves, self.sizes), 1e-19, 1e-11)
             feasible = max(1e-3 * self.run.tol, 1e-11)
         self._begin(curves)
         missed = np.full(len(self.stiffness), np.inf)

@@ -35,10 +35,9 @@ def integrate(system: System, s: Array, u: Array, rtol: float = 1e-10) -> tuple[
         steps = last - first
         arguments = np.column_stack([intervals[first:last], np.tile(system.p, (steps, 1))])
         stepper = system.compiled(("cvodes", rtol, stiff), lambda: _stepper(system, rtol, stiff))
+        stepper = stepper.mapaccum(steps) if steps > 1 else stepper
         try:
-            (reached,) = call(
-                stepper.mapaccum(steps), path[first], arguments, np.tile(scale, (steps, 1))
-            )
+            (reached,) = call(stepper, path[first], arguments, np.tile(scale, (steps, 1)))
         except RuntimeError:
             return False
         path[first + 1 : last + 1] = reached
@@ -46,10 +45,11 @@ def integrate(system: System, s: Array, u: Array, rtol: float = 1e-10) -> tuple[
 
     with silenced():
         # Tiny absolute tolerances follow a class that nearly dies out and then regrows.
-        if not (advance(0, count, False, 1e-8 * sizes) or advance(0, count, True, 1e-8 * sizes)):
-            for k in range(count):
-                if not advance(k, k + 1, True, 1e-2 * np.maximum(sizes, np.abs(path[k]))):
-                    break
+        tiny = 1e-8 * sizes
+        for k in () if advance(0, count, False, tiny) else range(count):
+            loose = 1e-2 * np.maximum(sizes, np.abs(path[k]))
+            if not (advance(k, k + 1, True, tiny) or advance(k, k + 1, True, loose)):
+                break
     return path[:, :-1], path[:, -1]
 
 
@@ -80,7 +80,7 @@ def _stepper(system: System, rtol: float, stiff: bool) -> Any:
         "abstol": rtol,
         "disable_internal_warnings": True,
         "show_eval_warnings": False,
-        "max_num_steps": 20_000 if stiff else 1_000,
+        "max_num_steps": round((100 if stiff else 20) * rtol**-0.2),
     }
     if not stiff:
         options.update(linear_multistep_method="adams", nonlinear_solver_iteration="functional")

@@ -13,7 +13,8 @@ from ..model._system import System
 from ._arcs import Structure
 from ._curves import Curves
 from ._fixed_grid import fixed_grid_solution
-from ._mesh import MOST_PARTS, NARROWEST, parts_for_each, parts_for_total, split
+from ._mesh import split
+from ._refine import STATE_DEFECT, around_switches, parts_needed, remeshed
 from ._residuals import VIOLATION, Residuals
 from ._result import growth, printed_controls, replay, solution_of
 from ._run import Failed, Run
@@ -21,10 +22,8 @@ from ._survey import Survey
 from ._trajectory import Trajectory
 
 _ROUNDS = 16
-# What each measure may be, as a multiple of `tol`.
-_STATE, _ADJOINT, _REPLAYED_STATE = 30, 300, 100
-# The widest intervals, as fractions of the horizon, around a switch and around a junction.
-_SWITCH_WIDTH, _JUNCTION_WIDTH = 2e-5, 3e-3
+# How far a replay's states may stray, as a multiple of `tol`.
+_REPLAYED_STATE = 100
 
 
 class Solver(Protocol):
@@ -152,13 +151,13 @@ def converge(solver: Solver, found: Residuals, to_beat: float = np.inf) -> Solut
     for _ in range(_ROUNDS):
         structure = Structure(found)
         settled = _settled(earlier, found, run.tol)
-        parts = _parts(found, structure, run.tol * tightened, settled, exact)
+        parts = parts_needed(found, structure, run.tol * tightened, settled, exact)
         if _endless_chattering(earlier, found, run.tol):
             raise Failed(_not_converging(found, run.tol), found.path, "chattering")
         if exact and parts.max() == 1 and structure.switches and not structure.chattering:
             sharp = solver.sharpen(found, structure)
             if sharp is None:
-                parts = _around_switches(found, structure)
+                parts = around_switches(found, structure)
             else:
                 found = assess(solver, sharp)
                 structure = Structure(found)
@@ -167,9 +166,12 @@ def converge(solver: Solver, found: Residuals, to_beat: float = np.inf) -> Solut
             if solution is not None:
                 return solution
             tightened /= 10
-            parts = _parts(found, structure, run.tol * tightened, settled)
+            parts = parts_needed(found, structure, run.tol * tightened, settled)
             parts = parts if parts.max() > 1 else parts + 1
-        found = _refined(solver, found, parts, earlier)
+        smooth = not (solver.survey.linear.any() or solver.system.ng or found.leap.any())
+        s = remeshed(found, run.tol) if smooth and not exact else _split(solver, found, parts)
+        earlier.append(found)
+        found = _on_mesh(solver, found, s)
         exact = True
         _give_up_if_beaten(found, to_beat)
     raise Failed(_not_converging(found, run.tol), found.path)
@@ -177,23 +179,31 @@ def converge(solver: Solver, found: Residuals, to_beat: float = np.inf) -> Solut
 
 def refined(solver: Solver, found: Residuals) -> Residuals:
     """The exact optimum after one round of refinement, or on the same grid if that is fixed."""
-    parts = _parts(found, Structure(found), solver.run.tol, None)
-    return _refined(solver, found, parts if solver.run.intervals is None else parts**0, [])
+    parts = parts_needed(found, Structure(found), solver.run.tol, None)
+    return _on_mesh(
+        solver,
+        found,
+        _split(solver, found, parts) if solver.run.intervals is None else found.path.s,
+    )
 
 
-def _refined(solver: Solver, found: Residuals, parts: Array, earlier: list[Residuals]) -> Residuals:
+def _split(solver: Solver, found: Residuals, parts: Array) -> Array:
     run, system = solver.run, solver.system
     limit = min(solver.most_intervals, most_intervals(system.n, system.m))
     if parts.sum() > limit:
         if 1.5 * found.path.count > limit:
             raise Failed(_not_converging(found, run.tol), found.path, "unresolved")
         parts = 1 + ((parts - 1) * (limit - len(parts)) // (parts.sum() - len(parts)))
-    run.say(f"{solver.name}: {parts.sum()} intervals, error so far {found.error:.1e}")
+    return split(found.path.s, parts)
+
+
+def _on_mesh(solver: Solver, found: Residuals, s: Array) -> Residuals:
+    run, system = solver.run, solver.system
+    run.say(f"{solver.name}: {len(s) - 1} intervals, error so far {found.error:.1e}")
     curves = found.curves
     if found.leap.sum() > 1e-4 * run.tol * found.sizes.objective:
         curves = Curves(system, solver.survey, _after_leaps(found))
-    earlier.append(found)
-    return assess(solver, solver.improve(curves.on(split(found.path.s, parts))))
+    return assess(solver, solver.improve(curves.on(s)))
 
 
 def _after_leaps(found: Residuals) -> Trajectory:
@@ -237,49 +247,6 @@ def _settled(earlier: list[Residuals], found: Residuals, tol: float) -> float | 
     return change if change < 0.5 * tol else None
 
 
-def _parts(
-    found: Residuals, structure: Structure, tol: float, settled: float | None, exact: bool = True
-) -> Array:
-    """Into how many parts to split each interval; all ones when every measure is met."""
-    h = found.path.h
-    # A narrow stretch of wrong control is harmless, and cannot be avoided at a near-jump.
-    control = np.minimum(found.control, found.control * h / np.sqrt(tol)) * exact
-    # A rough solution has no slopes, so its controls say little about the mesh that they need.
-    judged = settled is None and (exact or not found.survey.sloped.any())
-    wanted = np.max(
-        [
-            parts_for_total(found.integration, 0.5 * tol, 4),
-            parts_for_total(found.gap, 0.5 * tol if judged else np.inf, 2.5),
-            parts_for_total(found.state, _STATE * tol, 4),
-            parts_for_total(found.adjoint, max(_ADJOINT * tol, 1e-5), 3),
-            parts_for_each(control, max(np.sqrt(tol), 1e-4), 1.5),
-            parts_for_each(found.violation, VIOLATION / 2 * tol, 2),
-        ],
-        axis=0,
-    )
-    if found.held_gap > 0.1 * tol:
-        wanted = np.maximum(wanted, parts_for_total(found.state, found.state.sum() / 8, 4))
-    if not structure.chattering:
-        for node in structure.junctions:
-            near = slice(max(node - 1, 0), node + 1)
-            wanted[near] = np.maximum(wanted[near], np.ceil(h[near] / _JUNCTION_WIDTH))
-    parts = np.clip(np.ceil(wanted - 0.05), 1, MOST_PARTS)
-    if parts.max() == 1 and wanted.max() > 1:
-        parts[wanted.argmax()] = 2
-    return np.where(h / parts < NARROWEST, 1, parts).astype(int)
-
-
-def _around_switches(found: Residuals, structure: Structure) -> Array:
-    h = found.path.h
-    parts = np.ones(len(h), dtype=int)
-    for switch in structure.switches:
-        near = slice(switch.first, switch.stop)
-        if switch.first == switch.stop:
-            near = slice(switch.first - 1, switch.stop + 1)
-        parts[near] = np.clip(np.ceil(h[near] / _SWITCH_WIDTH), 1, 2 * MOST_PARTS)
-    return parts
-
-
 def _verified(
     solver: Solver, found: Residuals, structure: Structure, settled: float | None, last_chance: bool
 ) -> Solution | None:
@@ -289,9 +256,10 @@ def _verified(
     summary = found.summary()
     if error > 1.2 * tol or summary["constraints"] > VIOLATION * tol:
         raise Failed(_not_converging(found, tol), found.path)
-    for smooth in (True, False):
+    # The later tries rule out the replay's own error, and then the smoothing, as the cause.
+    for smooth, care in ((True, tol), (True, 1e-3 * tol), (False, 1e-3 * tol)):
         shown = printed_controls(found, smooth)
-        again = replay(found, shown, tol)
+        again = replay(found, shown, care)
         if again.objective_miss <= tol and again.state_miss <= max(_REPLAYED_STATE * tol, 1e-6):
             solution = solution_of(found, structure, shown, solver.name, dense=True)
             return replace(
@@ -313,7 +281,7 @@ def _verified(
 
 def _not_converging(found: Residuals, tol: float) -> str:
     system, path = found.system, found.path
-    worst = (found.integration + found.gap + found.violation + found.state / _STATE).argmax()
+    worst = (found.integration + found.gap + found.violation + found.state / STATE_DEFECT).argmax()
     message = (
         f"refining the grid to {path.count} intervals did not reach tol = {tol:g}: the estimated "
         f"error is {found.error:.1e}, most of it near t = {system.time(path.s[worst], path.u):.6g}"

@@ -110,9 +110,10 @@ class Curves:
     def on(self, s: Array) -> Trajectory:
         """The same trajectory on another mesh, as a warm start."""
         old = self.path
-        k = np.searchsorted(old.s, (s[:-1] + s[1:]) / 2) - 1
-        r = np.clip((ends(s) - old.s[k, None]) / old.h[k, None], 0, 1)
-        x, u, costate, density = self.sample(k[:, None], r)
+        inside = ends(s) + 1e-6 * np.diff(s)[:, None] * [1, -1]
+        k = np.clip(np.searchsorted(old.s, inside) - 1, 0, old.count - 1)
+        x, u, costate, density = self.sample(k, np.clip((ends(s) - old.s[k]) / old.h[k], 0, 1))
+        u = np.where(self.survey.sloped, u, u.mean(axis=1, keepdims=True))
         x = np.vstack([x[:, 0], x[-1:, 1]])
         # Cubics overshoot where the mesh was too coarse for a fast decay.
         straight = np.column_stack([np.interp(s, old.s, column) for column in old.x.T])
@@ -129,7 +130,7 @@ class Curves:
             s=s,
             x=x,
             u=u,
-            costs=old.costs[k] * h / old.h[k],
+            costs=np.diff(np.interp(s, old.s, np.append(0, np.cumsum(old.costs)))),
             y=np.vstack([costate[:1, 0], costate[:, 1]]),
             path_prices=prices,
         )

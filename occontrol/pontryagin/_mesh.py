@@ -4,6 +4,7 @@ import numpy as np
 
 from ..model._calls import Array
 
+FEWEST_INTERVALS = 32
 MOST_PARTS = 8
 NARROWEST = 1e-7
 _MOST_AT_FIRST = 4000
@@ -23,7 +24,11 @@ def graded(times: Array, density: Array, breakpoints: Array) -> Array:
     fine = np.union1d(times, np.linspace(times[:-1], times[1:], 5))
     rate = np.exp(np.interp(fine, times, np.log(density)))
     steps = np.concatenate([[0], np.cumsum(np.diff(fine) * (rate[1:] + rate[:-1]) / 2)])
-    steps *= min(1.0, _MOST_AT_FIRST / steps[-1])
+    return spread(fine, steps * min(1.0, _MOST_AT_FIRST / steps[-1]), breakpoints)
+
+
+def spread(fine: Array, steps: Array, breakpoints: Array) -> Array:
+    """A mesh with about `steps[k]` intervals before each time `fine[k]`."""
     fixed = np.concatenate([[0], breakpoints, [1]])
     marks = np.interp(fixed, fine, steps)
     parts = np.maximum(np.ceil(np.diff(marks) - 0.01), 1).astype(int)
@@ -39,10 +44,23 @@ def split(s: Array, parts: Array) -> Array:
     return np.append(s[parent] + fraction * np.diff(s)[parent], s[-1])
 
 
+def steps_needed(jacobians: Array) -> Array:
+    """Steps per unit time for an explicit and an implicit scheme, from the local modes.
+
+    Both must follow growth and oscillation, and the explicit one must be stable too.
+    """
+    modes = np.linalg.eigvals(np.nan_to_num(jacobians, posinf=0, neginf=0))
+    lively = np.maximum(np.abs(modes.imag), modes.real).max(axis=1) / 0.7
+    return np.array([np.maximum(np.abs(modes).max(axis=1) / 2, lively), lively])
+
+
 def parts_for_total(errors: Array, allowed: float, order: float) -> Array:
     """The fewest parts that bring a sum of errors, each falling as parts^-order, well within."""
-    if errors.sum() <= allowed:
-        return np.ones(len(errors))
+    return np.ones(len(errors)) if errors.sum() <= allowed else ideal_parts(errors, allowed, order)
+
+
+def ideal_parts(errors: Array, allowed: float, order: float) -> Array:
+    """The same where errors are within already: a fraction says that intervals could merge."""
     share = errors ** (1 / (order + 1))
     return share * (share.sum() / (0.4 * allowed)) ** (1 / order)
 

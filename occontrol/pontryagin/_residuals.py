@@ -78,10 +78,20 @@ class Residuals:
         if slow is not None:
             state = self._lasting(state, slow.swapaxes(1, 2))
             adjoint = self._lasting(adjoint, slow)
-        return (
-            (np.abs(state) / self.sizes.x).max(axis=1),
-            (np.abs(adjoint) / self._costate_sizes()).max(axis=1),
-        )
+        local = (np.abs(state) / self.sizes.x).max(axis=1)
+        if slow is None and local.sum() > 1e-9:
+            local = local * min(1.0, max(self._drift(state), 3 * local.max()) / local.sum())
+        return local, (np.abs(adjoint) / self._costate_sizes()).max(axis=1)
+
+    def _drift(self, defects: Array) -> float:
+        """The largest error in a state once defects have been carried along, and have decayed."""
+        n, middle = self.system.n, (self._x[:, 1], self._u[:, 1], self._times[:, 1])
+        step = self.path.h[:, None, None] * slopes(self.system, "rhs", *middle)[:, :n, :n]
+        carried = np.eye(n) + step @ (np.eye(n) + step @ (np.eye(n) + step / 3) / 2)
+        errors = defects.copy()
+        for k in range(1, len(errors)):
+            errors[k] += carried[k] @ errors[k - 1]
+        return float(np.nan_to_num((np.abs(errors) / self.sizes.x).max(), nan=np.inf))
 
     def _lasting(self, defects: Array, slow: Array) -> Array:
         """A defect in a fast mode does not add up: it counts only for its interval's length."""
@@ -117,7 +127,19 @@ class Residuals:
         gain = -du * step - np.maximum(duu, 0) * step**2 / 2
         drift = np.abs(mean_du) * np.maximum(mean_step - reach, 0) / 2 * ~system.held
         distance = np.where(self.survey.linear, 0.0, np.abs(step) / size)
-        return distance.max(axis=(1, 2), initial=0), self._integral((gain + drift).sum(axis=-1))
+        distance = np.maximum(distance.max(axis=(1, 2), initial=0), self._missed_corners())
+        return distance, self._integral((gain + drift).sum(axis=-1))
+
+    def _missed_corners(self) -> Array:
+        """A control may leave its bound beyond an interval's last Gauss point; the ends show it."""
+        system, u, at, size = self.system, self.path.u, self.curves.at_ends, self.sizes.u
+        down, up = np.maximum(system.lower - u, -size), np.minimum(system.upper - u, size)
+        on_bound = np.minimum(-down, up) < 1e-4 * size
+        distance = np.abs(newton_move(at.du, at.duu, down, up)) / size
+        distance *= on_bound & (at.duu > 0) & ~system.held & ~system.path_controls.any(axis=0)
+        # With a tiny cost, a control drops to its final value in no time at all.
+        distance[-1, 1] *= distance[-1, 1] < 0.5
+        return distance.max(axis=(1, 2), initial=0) / 2
 
     def _roughness(self) -> Array:
         """How much each control departs from a straight line around each interval."""

@@ -13,11 +13,10 @@ from ..model._diagnose import blow_up, check_start
 from ..model._integrate import integrate
 from ..model._system import MARGIN, System
 from ._hamiltonian import slopes, terms
-from ._mesh import graded, uniform
+from ._mesh import FEWEST_INTERVALS, graded, steps_needed, uniform
 from ._run import Run
 from ._starts import best_pulse, control_levels, random_start, stated_sizes
 
-_FEWEST_INTERVALS = 40
 # Beyond this many steps for stability alone, an implicit scheme is the cheaper one.
 _STIFF_INTERVALS = 1000
 _PROBE_TIMES = np.concatenate([[0], np.geomspace(1e-6, 1 / 32, 8), np.linspace(1 / 16, 1, 16)])
@@ -217,16 +216,14 @@ def _rates(system: System, trials: list[tuple[Array, Array, float]]) -> Array:
             target[i] = target[i] if state.final is None else state.final
         at = np.append(np.clip(_PROBE_TIMES, MARGIN, 1 - MARGIN), 1 - MARGIN)
         jacobians = slopes(system, "rhs", np.vstack([x, target]), u, at)[:, :-1, : system.n]
-        modes = np.linalg.eigvals(np.nan_to_num(jacobians, posinf=0, neginf=0))
-        lively = np.maximum(np.abs(modes.imag), modes.real).max(axis=1) / 0.7
-        fastest = np.maximum(np.abs(modes).max(axis=1) / 2, lively)
+        fastest, lively = steps_needed(jacobians)
         need = np.array([np.interp(times, _PROBE_TIMES, rate[:-1]) for rate in (fastest, lively)])
         # A boundary layer may form at either end; the mesh widens geometrically away from it.
         for rate, distance in ((2 * fastest[0], times), (2 * fastest[-1], 1 - times)):
-            if rate > 10 * max(_FEWEST_INTERVALS, np.median(need[1])):
+            if rate > 10 * max(FEWEST_INTERVALS, np.median(need[1])):
                 need = np.maximum(need, 1 / (1 / rate + 0.4 * distance))
             need[1] = np.maximum(need[1], 1 / (1 / fastest.max() + 0.4 * distance))
-        needs.append(np.maximum(need, _FEWEST_INTERVALS))
+        needs.append(np.maximum(need, FEWEST_INTERVALS))
     steps = np.array([_steps(need[0]) for need in needs])
     affordable = steps <= max(_STIFF_INTERVALS, 4 * np.median(steps))
     return np.array(needs)[affordable].max(axis=0)

@@ -21,6 +21,7 @@ class Trajectory:
     path_prices: Array  # (N, 2, ng) multipliers at the ends; a state constraint uses the right one
     end_prices: Array  # (nh,)
     history: list[Iteration] = field(default_factory=list)
+    exact: bool = False  # whether it is, or was interpolated from, a fully converged optimum
 
     @property
     def h(self) -> Array:

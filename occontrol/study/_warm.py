@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._solve import _surveyed_and_solved
-from ..direct._newton import WarmDirect
+from ..direct._solver import Direct
 from ..indirect._solver import Sweep
 from ..model._schemes import RADAU, RK4
 from ..model._solution import Solution
@@ -86,7 +86,7 @@ def solve_warm(system: System, seed: Seed, run: Recorded) -> Optimum | None:
     outline, sweep = survey(system, run), seed.method == "sweep"
     implicit = outline.stiff if sweep else seed.method == "collocation"
     outline, scheme = replace(outline, stiff=implicit), RADAU if implicit else RK4
-    solver = _Once((Sweep if sweep else WarmDirect)(system, outline, scheme, run))
+    solver = _Once((Sweep if sweep else Direct)(system, outline, scheme, run))
     try:
         guess = _fitted(system, outline, seed.path)
         solution = converge(solver, assess(solver, solver.improve(guess)))
@@ -123,7 +123,7 @@ def _fitted(system: System, outline: Survey, path: Trajectory) -> Trajectory:
 class _Once:
     """A solver that does not repeat its last solve, as `converge` asks when the mesh is fine."""
 
-    def __init__(self, solver: WarmDirect | Sweep) -> None:
+    def __init__(self, solver: Direct | Sweep) -> None:
         self.solver, self.name, self.most_intervals = solver, solver.name, solver.most_intervals
         self.system, self.survey, self.run = solver.system, solver.survey, solver.run
         self.last: Trajectory | None = None

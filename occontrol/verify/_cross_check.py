@@ -15,11 +15,11 @@ from ..model._problem import Problem, as_problem, changed
 from ..model._simulate import simulate
 from ..model._solution import Solution
 from ..model._system import System
+from ..model._table import in_solver_form
 from ..pontryagin._residuals import VIOLATION
 from ..pontryagin._result import replayed
 from ..pontryagin._run import Run
 from ._compare import SWITCH_SHIFT, ControlDifference, control_difference, costate_difference
-from ..model._table import in_solver_form
 from ._recheck import faults, require_match
 
 _OPTIONS = "tol intervals starts seed time_limit verbose progress direct indirect"
