@@ -290,4 +290,4 @@ class Sweeper:
         plain = np.vstack(self._adjoint(prices, end_prices)[2:])
         allowed = 1e-3 * max(np.abs(steadied * self.sizes.x).max(), self.sizes.objective)
         y = plain if np.abs((plain - steadied) * self.sizes.x).max() < allowed else steadied
-        return replace(self.path, y=y, path_prices=prices, end_prices=end_prices)
+        return replace(self.path, y=y, path_prices=prices, end_prices=end_prices, exact=self.exact)

@@ -14,14 +14,14 @@ from ._arcs import Structure
 from ._curves import Curves
 from ._fixed_grid import fixed_grid_solution
 from ._mesh import split
-from ._refine import STATE_DEFECT, around_switches, parts_needed, remeshed
+from ._refine import STATE_DEFECT, around_switches, parts_needed, remeshed, while_creeping
 from ._residuals import VIOLATION, Residuals
 from ._result import growth, printed_controls, replay, solution_of
 from ._run import Failed, Run
 from ._survey import Survey
 from ._trajectory import Trajectory
 
-_ROUNDS = 16
+_ROUNDS = 24
 # How far a replay's states may stray, as a multiple of `tol`.
 _REPLAYED_STATE = 100
 
@@ -52,8 +52,10 @@ class _Beaten(Exception):
         self.found = found
 
 
-def _give_up_if_beaten(found: Residuals, to_beat: float) -> None:
-    if found.objective - 2 * found.error * found.sizes.objective > to_beat:
+def _give_up_if_beaten(found: Residuals, to_beat: float, run: Run) -> None:
+    # Whoever asks for more starts wants the other optima too, to a few digits.
+    known = not run.starts or found.error < 1e-3
+    if known and found.objective - 2 * found.error * found.sizes.objective > to_beat:
         raise _Beaten(found)
 
 
@@ -120,10 +122,8 @@ def _best_of(
     best = min(finished, key=lambda solution: sign * solution.objective)
     optima: list[float] = []
     for value in sorted([sign * solution.objective for solution in finished] + others):
-        if (
-            not optima
-            or value - optima[-1] > 20 * run.tol * abs(value) + solver.survey.objective_floor
-        ):
+        apart = (3e-3 if value in others else 20 * run.tol) * abs(value)
+        if not optima or value - optima[-1] > apart + solver.survey.objective_floor:
             optima.append(value)
     warnings = list(best.warnings)
     if len(optima) > 1:
@@ -143,7 +143,7 @@ def converge(solver: Solver, found: Residuals, to_beat: float = np.inf) -> Solut
     """Refine a rough optimum until its residuals, and an adaptive replay, meet the tolerance."""
     run, exact, tightened = solver.run, False, 1.0
     earlier: list[Residuals] = []
-    _give_up_if_beaten(found, to_beat)
+    _give_up_if_beaten(found, to_beat, run)
     if run.intervals is not None:
         advice = "Raise intervals, or leave it out so that the grid is chosen for you"
         found = assess(solver, solver.improve(found.path))
@@ -151,7 +151,12 @@ def converge(solver: Solver, found: Residuals, to_beat: float = np.inf) -> Solut
     for _ in range(_ROUNDS):
         structure = Structure(found)
         settled = _settled(earlier, found, run.tol)
-        parts = parts_needed(found, structure, run.tol * tightened, settled, exact)
+        parts = parts_needed(
+            found, structure, run.tol * tightened, settled, exact, len(earlier) > 5
+        )
+        recent = [other for other in earlier[-2:] if other.path.exact]
+        if recent and parts.max() == 1:
+            parts = while_creeping(recent[0], found, run.tol)
         if _endless_chattering(earlier, found, run.tol):
             raise Failed(_not_converging(found, run.tol), found.path, "chattering")
         if exact and parts.max() == 1 and structure.switches and not structure.chattering:
@@ -173,7 +178,7 @@ def converge(solver: Solver, found: Residuals, to_beat: float = np.inf) -> Solut
         earlier.append(found)
         found = _on_mesh(solver, found, s)
         exact = True
-        _give_up_if_beaten(found, to_beat)
+        _give_up_if_beaten(found, to_beat, run)
     raise Failed(_not_converging(found, run.tol), found.path)
 
 

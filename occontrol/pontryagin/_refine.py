@@ -24,12 +24,19 @@ _SWITCH_WIDTH, _JUNCTION_WIDTH = 2e-5, 3e-3
 
 
 def parts_needed(
-    found: Residuals, structure: Structure, tol: float, settled: float | None, exact: bool = True
+    found: Residuals,
+    structure: Structure,
+    tol: float,
+    settled: float | None,
+    exact: bool = True,
+    weary: bool = False,
 ) -> Array:
     """Into how many parts to split each interval; all ones when every measure is met."""
     h = found.path.h
     # A narrow stretch of wrong control is harmless, and cannot be avoided at a near-jump.
     control = np.minimum(found.control, found.control * h / np.sqrt(tol)) * exact
+    if weary and found.control @ h < 0.3 * np.sqrt(tol):
+        control[found.control > 0.3] = 0  # a near-jump that creeps along where nothing is gained
     # A rough solution has no slopes, so its controls say little about the mesh that they need.
     judged = settled is None and (exact or not found.survey.sloped.any())
     wanted = np.max(
@@ -49,10 +56,28 @@ def parts_needed(
         for node in structure.junctions:
             near = slice(max(node - 1, 0), node + 1)
             wanted[near] = np.maximum(wanted[near], np.ceil(h[near] / _JUNCTION_WIDTH))
+    # A switch can only creep toward its place through intervals that are fine enough to enter.
+    beside = np.pad((found.control > 0.3) & (wanted > 4), 2)
+    beside = beside[:-4] | beside[1:-3] | beside[3:-1] | beside[4:]
+    wanted = np.maximum(wanted, beside * np.minimum(h / (10 * tol), 3))
     parts = np.clip(np.ceil(wanted - 0.05), 1, MOST_PARTS)
     if parts.max() == 1 and wanted.max() > 1:
         parts[wanted.argmax()] = 2
     return np.where(h / parts < NARROWEST, 1, parts).astype(int)
+
+
+def while_creeping(before: Residuals, found: Residuals, tol: float) -> Array:
+    """Parts around the near-jumps of nonlinear controls, if the last rounds still gained much.
+
+    Jumps that can move together gain more than the pointwise estimate of each one shows.
+    """
+    u = (found.path.u / found.sizes.u)[..., found.survey.sloped]
+    steps = np.abs(np.diff(u.mean(axis=1), axis=0)).max(axis=1, initial=0)
+    jumps = (steps > 0.3) & ~np.isin(found.path.s[1:-1], found.system.jumps)
+    gained = (before.objective - found.objective) / found.sizes.objective
+    near = np.convolve(np.append(jumps, False), np.ones(6), "full")[2:-3] > 0
+    wanted = np.ceil(near * (gained > 0.1 * tol) * found.path.h / (10 * tol))
+    return np.clip(wanted, 1, 4).astype(int)
 
 
 def around_switches(found: Residuals, structure: Structure) -> Array:

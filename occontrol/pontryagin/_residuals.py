@@ -137,8 +137,8 @@ class Residuals:
         on_bound = np.minimum(-down, up) < 1e-4 * size
         distance = np.abs(newton_move(at.du, at.duu, down, up)) / size
         distance *= on_bound & (at.duu > 0) & ~system.held & ~system.path_controls.any(axis=0)
-        # With a tiny cost, a control drops to its final value in no time at all.
-        distance[-1, 1] *= distance[-1, 1] < 0.5
+        # With a tiny cost a control all but jumps, and a jump is always a little out of place.
+        distance *= distance < 0.3
         return distance.max(axis=(1, 2), initial=0) / 2
 
     def _roughness(self) -> Array:

@@ -59,7 +59,9 @@ def _with_trend(found: Residuals) -> Array:
 
 def replay(found: Residuals, shown: Trajectory, tol: float) -> Replay:
     system, path = found.system, found.path
-    x, cost = integrate(system, path.s, shown.u, rtol=float(np.clip(1e-4 * tol, 1e-13, 1e-8)))
+    # The integrator's errors add up over the intervals. Powers of ten keep its cache small.
+    digits = np.clip(np.ceil(-np.log10(3e-2 * tol / max(path.count, 300)) - 0.01), 8, 13)
+    x, cost = integrate(system, path.s, shown.u, rtol=10.0**-digits)
     payoff, excess = system.at_end(x[-1], shown.u[-1, 1])
     objective = cost[-1] + payoff + path.end_prices @ excess
     if system.ng:
@@ -113,8 +115,13 @@ def solution_of(
         density[:, row] = np.interp(s, path.s[1:], found.curves.masses[:, row] / widths)
     fields = curves(system, s, x, u)
     if found.survey.stiff:
-        rates = found.curves.state_rate(k, r).T / duration
-        fields["rates"] = dict(zip(system.state_names, rates, strict=False))
+        # The equation of a fast state turns the least error into a wild rate.
+        for name, calm in zip(
+            system.state_names, found.curves.state_rate(k, r).T / duration, strict=False
+        ):
+            overshoot = np.abs(fields["rates"][name] - calm)[1:] * np.diff(fields["t"])
+            if overshoot.max() > 1e-5 * np.abs(fields["states"][name]).max():
+                fields["rates"][name] = calm
     fields["warnings"] += _structure_warnings(system, structure, path)
     path_names = [constraint.name for constraint in system.trace.path]
     end_names = [constraint.name for constraint in system.trace.terminal]

@@ -16,7 +16,7 @@ from ..model._problem import Problem, changed, title
 from ..model._solution import Solution, hermite
 from ..model._system import System
 from ..model._table import off_the_jumps
-from ..pontryagin._hamiltonian import terms
+from ..pontryagin._hamiltonian import slopes, terms
 from ._baseline import column
 from ._totals import integrated, quadrature
 
@@ -105,9 +105,16 @@ class _Along:
         system, solution = self.system, self.solution
         s = off_the_jumps((solution.t - system.t0) / self.duration)
         rates, _ = system.evaluate(system.rhs, *self._states_and_controls(solution.t), s)
-        for name, rate in zip(system.state_names, rates.T / self.duration, strict=False):
+        x, u = self._states_and_controls(solution.t)
+        # Solutions hold smoothed rates for the fast states of a stiff system.
+        own = np.diagonal(slopes(system, "rhs", x, u, s), axis1=1, axis2=2)[:, : system.n]
+        noise = 1e-3 * np.abs(own * x).max(axis=0) * (np.abs(own).max(axis=0) > 1e3) / self.duration
+        for i, (name, rate) in enumerate(
+            zip(system.state_names, rates.T / self.duration, strict=False)
+        ):
             theirs = solution.rates[name]
-            if np.mean(np.abs(rate - theirs) > 1e-6 * np.abs([rate, theirs]).max() + 1e-12) > 0.02:
+            allowed = 1e-6 * np.abs([rate, theirs]).max() + 1e-12 + noise[i]
+            if np.mean(np.abs(rate - theirs) > allowed) > 0.02:
                 raise _foreign(system, f"the equation for {name}")
         costs = weights / self.duration * system.evaluate(system.rhs, *point[:3])[1][..., 0]
         payoff, _ = system.at_end(*self.final)
