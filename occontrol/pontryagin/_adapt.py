@@ -17,7 +17,7 @@ from ._mesh import split
 from ._refine import STATE_DEFECT, around_switches, parts_needed, remeshed, while_creeping
 from ._residuals import VIOLATION, Residuals
 from ._result import growth, printed_controls, replay, solution_of
-from ._run import Failed, Run
+from ._run import Failed, Run, Stopped
 from ._survey import Survey
 from ._trajectory import Trajectory
 
@@ -101,6 +101,12 @@ def optimise(solver: Solver) -> Solution:
             others += [beaten.found.objective] if beaten.found.error < 1e-2 else []
         except Failed as failure:
             unfinished.append((found, failure))
+        except Stopped:
+            if solver.run.interrupted or not finished:
+                raise
+            result = _best_of(solver, finished, others, unfinished)
+            note = "The time limit came before another start, which might be better, was finished."
+            return replace(result, warnings=[*result.warnings, note])
     if not finished:
         raise unfinished[0][1] if unfinished else failures[0]
     return _best_of(solver, finished, others, unfinished)
@@ -136,7 +142,7 @@ def _best_of(
         margin = (3 * found.error + 10 * run.tol) * found.sizes.objective
         if found.objective + margin < sign * best.objective:
             raise failure
-    return replace(best, optima=[sign * value for value in optima], warnings=warnings)
+    return replace(best, optima=[float(sign * value) for value in optima], warnings=warnings)
 
 
 def converge(solver: Solver, found: Residuals, to_beat: float = np.inf) -> Solution:

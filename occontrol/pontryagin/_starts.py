@@ -7,10 +7,13 @@ import numpy as np
 
 from ..model._calls import Array, call
 from ..model._declarations import Free
+from ..model._integrate import integrate
 from ..model._schemes import RK4, step_function
 from ..model._system import System
+from ._hamiltonian import slopes
 
 _STRENGTHS = (1, 2, 3, 5, 8)
+_DRAWS = 8
 
 
 def on_mesh(start: Array, s: Array) -> Array:
@@ -73,6 +76,26 @@ def _felt_changes(system: System, base: Array, j: int) -> tuple[float, float]:
 
 
 def random_start(system: System, rng: np.random.Generator, low: Array, high: Array) -> Array:
+    """Of a few random controls, the one that comes nearest to meeting the constraints."""
+    draws = [_random_control(system, rng, low, high) for _ in range(_DRAWS)]
+    return min(draws, key=lambda start: _distance_from_feasible(system, start))
+
+
+def _distance_from_feasible(system: System, start: Array) -> float:
+    s = np.linspace(0, 1, len(start) + 1)
+    x, _ = integrate(system, s, np.stack([start, start], axis=1), rtol=1e-4)
+    if not np.isfinite(x).all():
+        return np.inf
+    sizes = np.abs(np.hstack([x[1:], start])).max(axis=0)
+    (g,) = system.evaluate(system.path, x[1:], start, s[1:])
+    excess = np.append(g.max(axis=0), system.at_end(x[-1], start[-1])[1])
+    normals = [slopes(system, kind, x[-1], start[-1], 1.0) for kind in ("path", "end")]
+    reach = np.abs(np.vstack([normals[0], normals[1][1:]])) @ sizes
+    equality = np.append(system.path_equality, system.end_equality)
+    return float(np.nansum((np.where(equality, excess, np.maximum(excess, 0)) / reach) ** 2))
+
+
+def _random_control(system: System, rng: np.random.Generator, low: Array, high: Array) -> Array:
     """A few random switches between random levels, which lean toward the bounds."""
     pieces, switches = 32, rng.integers(1, 6)
     arc = np.searchsorted(np.sort(rng.random(switches)), (np.arange(pieces) + 0.5) / pieces)

@@ -20,7 +20,7 @@ from ._starts import best_pulse, control_levels, random_start, stated_sizes
 # Beyond this many steps for stability alone, an implicit scheme is the cheaper one.
 _STIFF_INTERVALS = 1000
 _PROBE_TIMES = np.concatenate([[0], np.geomspace(1e-6, 1 / 32, 8), np.linspace(1 / 16, 1, 16)])
-_RATE_TIMES = np.union1d(_PROBE_TIMES, 1 - _PROBE_TIMES)
+_RATE_TIMES = np.array(sorted({*_PROBE_TIMES, *(1 - _PROBE_TIMES)}))
 
 
 @dataclass(frozen=True, eq=False)
@@ -106,7 +106,9 @@ def survey(system: System, run: Run) -> Survey:
     stiff = _steps(rates[0]) > _STIFF_INTERVALS
     if system.m and not (system.ng or system.nh or system.free_time or stiff):
         starts += best_pulse(system, graded(_RATE_TIMES, rates[0], system.breakpoints), low, high)
-    starts += [random_start(system, rng, low, high) for _ in range(run.starts)]
+    for _ in range(run.starts):
+        run.check()
+        starts.append(random_start(system, rng, low, high))
     return Survey(
         starts=starts,
         state_sizes=state_sizes,
