@@ -4,6 +4,7 @@ import csv
 import json
 import math
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -145,6 +146,35 @@ def test_only_a_commands_own_options_are_reworded():
     assert in_command_terms(message, {"--decimal", "--tol"}) == (
         "Use --decimal '.', or --decimal ',', or spread=0.2, not 'tol=1'."
     )
+
+
+@pytest.mark.parametrize(
+    ("command", "advice"),
+    [("check", "--starts tries"), ("study", "`occontrol check --starts` tries")],
+)
+def test_warnings_name_options_in_text_json_and_report(command, advice, capfd, monkeypatch):
+    check = oc.cross_check(oc.load(REGULATOR))
+    check = replace(check, notes=["It is local; starts= tries more."])
+    monkeypatch.setattr(_check, "cross_check", lambda *_, **__: check)
+    skip = ["--skip", "compare,objective-sensitivity"] * (command == "study")
+    for extra in (["--out", "out"], ["--json"]):
+        assert main([command, REGULATOR, *skip, *extra]) == 0
+        shown = capfd.readouterr().out
+        assert advice in shown and "starts=" not in shown
+    assert advice in Path("out/report.html").read_text(encoding="utf-8")
+
+
+def test_advice_on_sampling_names_the_options(ask):
+    message = ask(f"prcc {REGULATOR}", 2)["error"]["message"]
+    assert "--spread 0.2" in message and "range=(0.1, 0.5)" in message
+
+
+def test_values_may_be_ratios_and_a_step_is_not_taken_for_an_end(ask):
+    assert ask(f"show {REGULATOR} --set a=1/8")["parameters"]["a"]["value"] == 0.125
+    assert "--set needs" in ask(f"show {REGULATOR} --set a=1/0", 2)["error"]["message"]
+    for axis in ("0.1:0.1:0.5", "10:10:100"):
+        message = ask(f"scan {REGULATOR} --over a={axis}", 2)["error"]["message"]
+        assert "FIRST:LAST:COUNT" in message
 
 
 def test_derive_gives_text_and_latex(ask):

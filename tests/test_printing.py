@@ -172,3 +172,23 @@ def test_latex_compiles_whatever_the_labels(tmp_path):
     extra += ["\n\n".join(escape(every_letter[i : i + 4]) for i in range(0, len(every_letter), 4))]
     extra += [oc.load("hanging_chain")._repr_latex_()]
     compile_latex(problem_sheet(Everything()).latex(document=True), extra, tmp_path)
+
+
+def test_a_casadi_function_prints_by_name_and_is_not_differentiated():
+    rain = ca.interpolant("rain_fall", "linear", [[0, 1, 2]], [0, 2, 1])
+
+    class Tank(oc.Problem):
+        horizon = 2
+        x = oc.State(1)
+
+        def dynamics(self, v):
+            return {"x": rain(v.t) - v.x * rain(v.x / 2)}
+
+    assert "dx/dt = rain_fall(t) - x rain_fall(x/2)" in str(Tank())
+    assert "rain" in Tank()._repr_latex_()
+    with pytest.raises(oc.ModelError, match="CasADi Function"):
+        oc.derive(Tank)
+
+
+def test_plus_or_minus_is_typeset():
+    assert escape("1 ± 2") == r"1 $\pm$ 2"

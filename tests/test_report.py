@@ -9,12 +9,14 @@ from xml.etree import ElementTree
 import numpy as np
 import pytest
 from matplotlib import pyplot
+from models import Regulator
 from typesetting import HOSTILE
 
 import occontrol as oc
 from occontrol._catalogue import catalogue
 from occontrol.model._printing import problem_sheet
 from occontrol.report._blocks import Plot, Section, Table
+from occontrol.report._canvas import drawn
 from occontrol.report._folder import write_report
 from occontrol.report._latex import table_latex
 from occontrol.report._mathml import sheet_html
@@ -130,6 +132,18 @@ def test_catalogue_mathematics_is_all_converted(name):
     tree = ElementTree.fromstring(f"<div>{sheet_html(problem_sheet(oc.load(name)))}</div>")
     assert tree.findall(".//mfrac") and not tree.findall(".//code")
     assert not any("\\" in "".join(math.itertext()) for math in tree.iter("math"))
+
+
+def test_a_control_law_has_plain_braces():
+    html = sheet_html(oc.derive(oc.load("otoo"))._sheet)
+    assert ">{</mo>" in html and "\\" not in html
+
+
+def test_a_switching_function_that_is_zero_throughout_is_drawn_flat():
+    best = oc.solve(Regulator)
+    [plot] = [b for b in solution_section(best).blocks if getattr(b, "name", "") == "switching"]
+    low, high = drawn(plot.draw).axes[0].get_ylim()
+    assert min(-low, high) > 20 * abs(best.switching["u"]).max()
 
 
 def test_markup_in_a_name_stays_text_in_mathematics():

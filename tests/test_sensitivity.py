@@ -152,3 +152,8 @@ def test_simulated_outcomes_match_the_sir_formulas():
     )
     assert final.values == pytest.approx(left, rel=1e-6)
     assert burden.values == pytest.approx((1000 - left) / peak.y[:, None], rel=1e-6)
+
+
+def test_prcc_of_a_lone_parameter_warns_that_it_says_little():
+    lone = oc.prcc(SEIR, samples=30, ranges={"beta": (0.2, 0.4)})
+    assert list(lone) == ["beta"] and "Only beta varies" in lone.warnings[0]

@@ -170,3 +170,23 @@ def test_optimal_beats_constant_in_asmamaw():
 def test_mistakes(problem, options, error, text):
     with pytest.raises(error, match=text):
         compare(problem, **options)
+
+
+def test_cases_summed_over_several_compartments_are_named():
+    class Bites(oc.Problem):
+        horizon = 1
+        people = oc.State(1)
+        flies = oc.State(1)
+        u = oc.Control(0, 1)
+
+        def new_infections(self, v):
+            return {"people": (1 - v.u) * v.flies, "flies": v.people}
+
+        def dynamics(self, v):
+            return self.new_infections(v)
+
+        def running_cost(self, v):
+            return v.people + v.u**2
+
+    found = compare(Bites(), "all", constant=False)
+    assert any("new infections in people + flies" in warning for warning in found.warnings)

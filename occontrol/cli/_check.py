@@ -7,11 +7,10 @@ from typing import Any
 from ..model._problem import Problem, title
 from ..report._blocks import Section, Table
 from ..report._sections import check_section
-from ..report._text import section_text
 from ..verify._cross_check import cross_check
 from . import _options
 from ._cases import Case, first_error, run_cases, solution_data, without_python_advice
-from ._outcome import Exit, Outcome, fields, gravest
+from ._outcome import Exit, Outcome, fields, gravest, summary_last
 from ._terminal import Progress
 
 _CODES = {"agree": Exit.OK, "disagree": Exit.DISAGREEMENT, "local-optima": Exit.DISAGREEMENT}
@@ -35,8 +34,7 @@ def run(options: Namespace, progress: Progress) -> Outcome:
         title=f"Cross-check of {title(problem)}",
         problem=problem,
         code=gravest(case.code for case in cases),
-        # A terminal shows the end of its text, and a page its beginning.
-        text="\n\n\n".join(map(section_text, sections + summary)),
+        text=summary_last,
     )
 
 

@@ -72,6 +72,7 @@ def main(arguments: Sequence[str]) -> int:
         with Progress(live=not options.verbose) as progress, redirect_stdout(sys.stderr):
             # Whatever the solvers or the user's own file print stays out of the results.
             outcome = command.run(options, progress)
+        outcome.reword(options.flags)
         if not as_json:
             emit(outcome.shown(), sys.stdout)
         if folder is not None:
@@ -84,9 +85,11 @@ def main(arguments: Sequence[str]) -> int:
                 emit(f"\nReport: {outcome.data['files'][0]}", sys.stderr if piped else sys.stdout)
     except (Exception, KeyboardInterrupt, SystemExit) as error:
         outcome.fail(error, traceback="--verbose" in arguments)
-        if options is not None and not isinstance(error, ModelError):
-            details = outcome.data["error"]
-            details["message"] = in_command_terms(details["message"], options.flags)
+        if options is not None:
+            details, flags = outcome.data["error"], options.flags
+            if isinstance(error, ModelError):  # its other keywords belong in the class
+                flags = flags & {"--range", "--spread"}
+            details["message"] = in_command_terms(details["message"], flags)
     if "error" in outcome.data:
         emit(f"occontrol: {outcome.data['error']['message']}", sys.stderr)
     if as_json:

@@ -8,6 +8,7 @@ from .._catalogue import load
 from ..model._errors import InputError
 from ..model._problem import Problem, changed, strategies
 from ..model._trace import Trace
+from ._values import number
 
 if TYPE_CHECKING:
     from ..model._solution import Solution
@@ -72,7 +73,7 @@ def changes(options: Namespace) -> dict[str, float]:
     for item in options.set or ():
         name, _, value = item.partition("=")
         try:
-            found[name.strip()] = float(value)
+            found[name.strip()] = number(value)
         except ValueError:
             raise InputError(
                 f"--set needs a name and a number, as in --set beta=0.4, not {item!r}."

@@ -1,11 +1,13 @@
 """What a command hands back, and the exit codes."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import replace
 from enum import IntEnum
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 from ..model._errors import InputError, ModelError, OccontrolError
+from ._advice import in_command_terms, reworded_data, reworded_section
 
 if TYPE_CHECKING:
     from ..model._problem import Problem
@@ -49,7 +51,8 @@ def explained(error: BaseException, traceback: bool = False) -> tuple[Exit, dict
 class Outcome:
     """`data` is what --json prints, and `sections` are the text and the report.
 
-    The report ends with the statement of `problem`. `text` replaces the sections in the terminal.
+    The report ends with the statement of `problem`. `text` replaces the sections in the terminal,
+    or is a function that sets them.
     """
 
     def __init__(
@@ -60,7 +63,7 @@ class Outcome:
         title: str = "",
         problem: "Problem | None" = None,
         code: Exit = Exit.OK,
-        text: str | None = None,
+        text: str | Callable[[Sequence["Section"]], str] | None = None,
     ) -> None:
         self.data, self.sections, self.title = data, sections, title
         self.problem, self.code, self.text = problem, code, text
@@ -68,7 +71,7 @@ class Outcome:
     def shown(self) -> str:
         """The text for the terminal."""
         if self.text is not None:
-            return self.text
+            return self.text if isinstance(self.text, str) else self.text(self.sections)
         from ..report._text import section_text
 
         return "\n\n".join(map(section_text, self.sections))
@@ -85,6 +88,12 @@ class Outcome:
         except Exception as error:  # equations that cannot be printed must not cost the results
             statement = Section("The problem", warnings=[f"It could not be printed: {error}"])
         return [*self.sections, statement]
+
+    def reword(self, flags: Collection[str], owner: str = "") -> None:
+        """Make the advice name the command's options, not Python's arguments."""
+        reword = partial(in_command_terms, flags=flags, owner=owner)
+        self.data = reworded_data(self.data, reword)
+        self.sections = [reworded_section(section, reword) for section in self.sections]
 
     def fail(self, error: BaseException, traceback: bool = False) -> None:
         """Record an error, keeping whatever results there are."""
@@ -107,6 +116,13 @@ def single(
 
     data = {"problem": title(problem), **data, "warnings": list(section.warnings)}
     return Outcome(data, [section], title=section.title, problem=problem, code=code)
+
+
+def summary_last(sections: Sequence["Section"]) -> str:
+    """The first section moved to the end: a terminal shows the end, and a page the beginning."""
+    from ..report._text import section_text
+
+    return "\n\n\n".join(map(section_text, [*sections[1:], *sections[:1]]))
 
 
 def fields(source: Any, names: str) -> dict[str, Any]:

@@ -62,8 +62,13 @@ def run(options: Namespace, progress: Progress) -> Outcome:
 
 def _axis(text: str) -> list[float]:
     if ":" not in text:
-        return [float(value) for value in text.split(",")]
-    low, high, count = text.split(":")
-    if not 2 <= int(count) <= MAX_CASES:
-        raise InputError(f"--over takes from 2 to {MAX_CASES:,} steps, not {count}.")
-    return np.linspace(float(low), float(high), int(count)).tolist()
+        return [_values.number(value) for value in text.split(",")]
+    low, high, count = map(_values.number, text.split(":"))
+    if low == high or not count.is_integer():
+        raise InputError(
+            f"--over takes FIRST:LAST:COUNT, as linspace does, and not FIRST:STEP:LAST. In {text}, "
+            "the first two must differ and the third must be a whole number."
+        )
+    if not 2 <= count <= MAX_CASES:
+        raise InputError(f"--over takes from 2 to {MAX_CASES:,} steps, not {count:.0f}.")
+    return np.linspace(low, high, int(count)).tolist()

@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 from ..model._errors import InputError, suggest
 from ..model._problem import title
 from ..report._blocks import Section, Table
-from ..report._text import section_text
 from ..study._cases import MAX_CASES
 from ..study._outcomes import checked_count
 from ..study._sampling import checked_spread
@@ -16,7 +15,7 @@ from . import _options, _values
 from ._advice import in_command_terms
 from ._data import add_reader, data_source
 from ._fit import add_unknowns
-from ._outcome import Exit, Outcome, explained, fields, gravest
+from ._outcome import Exit, Outcome, explained, fields, gravest, summary_last
 from ._scan import add_grid
 from ._terminal import Progress
 
@@ -107,7 +106,7 @@ def run(options: Namespace, progress: Progress) -> Outcome:
         title=f"Study of {title(problem)}",
         problem=problem,
         code=gravest(codes),
-        text="\n\n\n".join(map(section_text, [*sections, overview])),
+        text=summary_last,
     )
 
 
@@ -151,6 +150,7 @@ def _attempt(
             status, code = "does not apply", Exit.OK
         reason = in_command_terms(details["message"], parser._option_string_actions)
         return {"status": status, "reason": reason}, [], code
+    outcome.reword(parser._option_string_actions.keys() - options.flags, part.command)
     reason = outcome.data.get("error", {}).get("message", "")
     status = {Exit.NO_RESULT: "incomplete", Exit.INTERRUPTED: "interrupted"}.get(
         outcome.code, "done"

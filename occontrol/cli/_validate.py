@@ -53,7 +53,7 @@ def run(options: Namespace, progress: Progress) -> Outcome:
         title=heading,
         problem=None if every else problems[""],
         code=gravest(case.code for case in cases),
-        text=markdown(heading, sections, options.command_line) if options.markdown else None,
+        text=(lambda s: markdown(heading, s, options.command_line)) if options.markdown else None,
     )
 
 

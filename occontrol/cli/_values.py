@@ -26,9 +26,17 @@ def by_name(
     return found
 
 
+def number(text: str) -> float:
+    """A number, or a ratio such as 1/14, which is how rates are often given."""
+    top, slash, bottom = text.partition("/")
+    if slash and float(bottom) == 0:
+        raise ValueError
+    return float(top) / float(bottom) if slash else float(top)
+
+
 def span(text: str) -> tuple[float, float]:
     """`LOW:HIGH`."""
-    low, high = map(float, text.split(":"))
+    low, high = map(number, text.split(":"))
     return low, high
 
 

@@ -22,7 +22,7 @@ _WORTH_A_NAME = 12
 class Mathematics:
     """The fields of a `Trace`, unevaluated. `definitions` holds what each new name stands for."""
 
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, calls: bool = False) -> None:
         self.problem = problem
         self.trace = trace = Trace(problem)
         self.symbols = {name: real_symbol(name) for name in trace.symbols}
@@ -44,7 +44,7 @@ class Mathematics:
         )
         for (placeholder, _), symbol in zip(trace.integrals, totals, strict=True):
             stacked = ca.substitute(stacked, placeholder, ca.SX.sym(symbol.name))
-        written = iter(self._with_names(as_written(stacked.nonzeros())))
+        written = iter(self._with_names(as_written(stacked.nonzeros(), calls)))
         self.dynamics = {name: next(written) for name in trace.states}
         self.running_cost, self.terminal_cost = next(written), next(written)
         self.integrals = {symbol: next(written) for symbol in totals}

@@ -22,7 +22,7 @@ def problem_latex(problem: Problem) -> str:
 
 def problem_sheet(problem: Problem) -> Sheet:
     """The whole statement of the problem."""
-    maths = Mathematics(problem)
+    maths = Mathematics(problem, calls=True)
     sheet = Sheet(title(problem), maths.notation())
     if summary := (type(problem).__doc__ or "").strip().split("\n\n")[0]:
         sheet.say(" ".join(summary.split()))

@@ -37,9 +37,12 @@ def to_sympy(expression: Any) -> Any:
     return entries[0] if matrix.is_scalar() else sp.Matrix(*matrix.shape, entries)
 
 
-def as_written(expressions: Iterable[Any]) -> list[Any]:
-    """Scalar SX expressions in real symbols, unevaluated: order and grouping are the user's."""
-    return _Converter(verbatim=True).convert([ca.SX(e) for e in expressions])
+def as_written(expressions: Iterable[Any], calls: bool = False) -> list[Any]:
+    """Scalar SX expressions in real symbols, unevaluated: order and grouping are the user's.
+
+    With `calls`, a CasADi Function is kept by name, which will do for printing but not for algebra.
+    """
+    return _Converter(verbatim=True, calls=calls).convert([ca.SX(e) for e in expressions])
 
 
 def real_symbol(name: str) -> Any:
@@ -119,8 +122,8 @@ _COMPOSITES: dict[int, Callable[..., Any]] = {
 class _Converter:
     """Converts each node once, without recursion: a sum built in a loop is a very deep tree."""
 
-    def __init__(self, verbatim: bool) -> None:
-        self.verbatim = verbatim
+    def __init__(self, verbatim: bool, calls: bool = False) -> None:
+        self.verbatim, self.calls = verbatim, calls
         self.done: dict[int, Any] = {}
 
     def convert(self, roots: list[Any]) -> list[Any]:
@@ -144,6 +147,13 @@ class _Converter:
             return real_symbol(node.name()) if self.verbatim else sp.Symbol(node.name())
         if node.is_constant():
             return number(float(node))
+        if self.calls and node.is_call():
+            return sp.Function(node.which_function().name(), real=True)(*args)
+        if self.calls and node.is_output():
+            [call] = args
+            if node.dep(0).which_function().nnz_out() == 1:
+                return call
+            return sp.Function(f"{call.name}_{node.which_output() + 1}", real=True)(*call.args)
         op, evaluate = node.op(), not self.verbatim
         if op == ca.OP_IF_ELSE_ZERO or (op == ca.OP_ADD and len(args) == 3):
             condition, value, otherwise = (*args, sp.S.Zero)[:3]
@@ -191,7 +201,7 @@ class _Converter:
         if op not in rules:
             raise ModelError(
                 "The equations call a CasADi Function, such as an interpolant, which has no "
-                "formula to print. For data that vary in time, declare an oc.Input."
+                "formula to work with. For data that vary in time, declare an oc.Input."
             )
         return rules[op](*args)
 

@@ -22,7 +22,7 @@ _ROWS_SHOWN, _MOST_CURVES, _MOST_PANELS = 21, 100, 12
 def scan_section(scan: "Scan") -> Section:
     outcomes = {"objective": scan.objectives, **scan.totals}
     for name, times in scan.time_at_upper.items():
-        outcomes |= {f"mean {name}": scan.mean_controls[name], f"{name} at max": times}
+        outcomes |= {f"mean {name}": scan.mean_controls[name], f"time {name} at max": times}
     columns, count = [*scan.values.items(), *outcomes.items()], len(scan.solutions)
     shown = _spread(count, _ROWS_SHOWN)
     rows = [[None if np.isnan(c[i]) else c[i] for _, c in columns] for i in shown]

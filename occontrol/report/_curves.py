@@ -85,8 +85,23 @@ def draw_panels(figure: Any, panels: Sequence[Panel]) -> None:
     for panel, on in zip(panels, axes, strict=True):
         (_draw_one if len(panel.names) == 1 else _draw_family)(on, panel)
         on.set_xlim(panel.best.t[0], max(s.t[-1] for s in panel.results.values()))
+        if panel.field == "switching":
+            _keep_zero_flat(on, panel)
         dress(on, _title(panel), len(panels))
     legend(figure, axes)
+
+
+def _keep_zero_flat(on: Any, panel: Panel) -> None:
+    """Where ∂H/∂u is zero throughout, an axis fitted to it would magnify the grid's ripple."""
+    best = panel.best
+    kinds = {arc.kind for name in panel.names for arc in best.arcs.get(name, ())}
+    size = max(np.abs(best[name]).max() for name in panel.names) * np.ptp(best.t)
+    if kinds and kinds <= {"interior", "singular"} and size > 0:
+        # A slope this large would be worth a tenth of the objective.
+        reach = 0.1 * (best.objective_scale or abs(best.objective)) / size
+        low, high = on.get_ylim()
+        if math.isfinite(reach):
+            on.set_ylim(min(low, -reach), max(high, reach))
 
 
 def draw_history(figure: Any, results: Results) -> None:

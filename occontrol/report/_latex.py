@@ -44,4 +44,4 @@ def _cell(text: str, is_number: bool = False) -> str:
         power = rf" \times 10^{{{int(match[2])}}}" if int(match[2] or 0) else ""
         return f"${match[1]}{power}$"
     # After the end of a row, LaTeX would read [ or * as its option.
-    return "{}" * text.startswith(("[", "*")) + r" $\pm$ ".join(map(escape, text.split("±")))
+    return "{}" * text.startswith(("[", "*")) + escape(text)

@@ -53,4 +53,6 @@ def _mathml(latex: str, text: str = "", display: bool = False) -> str:
     # The converter leaves entities in the text, and its own serialiser unescapes users' words.
     for element in root.iter():
         element.text = element.text and html.unescape(element.text)
+        if element.tag == "mo" and element.text in (r"\{", r"\}"):  # as it leaves \Bigl\{
+            element.text = element.text[1:]
     return ElementTree.tostring(root, encoding="unicode", short_empty_elements=False)

@@ -61,8 +61,8 @@ def chosen_cases(
         spans = {_known(problem, name): checked_range(span, name) for name, span in over.items()}
     if not spans:
         raise InputError(
-            f"No parameter of {title(problem)} has a range to sample. Give some, as in "
-            '{"beta": (0.1, 0.5)}, or spread=0.2 for ±20% of every parameter.'
+            f"No parameter of {title(problem)} has a range to sample. Give some, or use "
+            "spread=0.2 for ±20% of every parameter."
         )
     return Cases(list(spans), latin_hypercube(spans, count, seed), (count,))
 

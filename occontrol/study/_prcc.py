@@ -66,6 +66,11 @@ def prcc(
             f"{label} does not vary with {', '.join(spans)}, so there is no correlation to "
             "measure. Give ranges to the parameters that it depends on."
         )
+    if len(spans) == 1:
+        warnings.append(
+            f"Only {next(iter(spans))} varies, so any monotonic effect gives +1 or -1, however "
+            "weak. Give other parameters a range, or use spread=0.2."
+        )
     r = _partial_correlations(*(stats.rankdata(a[good], axis=0) for a in (drawn, outcomes)))
     freedom = good.sum() - len(spans) - 1
     margin = stats.norm.ppf(0.975) / np.sqrt(freedom - 1)

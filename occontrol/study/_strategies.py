@@ -216,6 +216,12 @@ def _rates_and_notes(trace: Trace) -> tuple[dict[str, Any], list[str]]:
             rates["cost"] = (trace.running_cost - idle) * (-1 if problem.maximize else 1)
             meaning = "the cost is what the controls add to the running cost"
         notes.append(f"There is no intervention_cost(self, v), so {meaning}.")
+    if "cases" in rates and len(names := list(trace.by_state("new_infections"))) > 1:
+        listed = " + ".join(names if len(names) <= 6 else [*names[:3], "...", names[-1]])
+        notes.append(
+            f"Cases are the new infections in {listed}. If that includes vectors or animals, "
+            "make burden(self, v) the rate of human cases and compare with effect='burden'."
+        )
     if optional(problem, "uncontrolled_dynamics") is not None:
         notes.append("No control means dynamics with the controls off, not uncontrolled_dynamics.")
     return rates, notes

@@ -245,7 +245,7 @@ class _Auditor:
         self.warnings.insert(
             0,
             f"The profile leads to the objective {objective:.9g}, which beats the solver's "
-            f"{self.optimum.objective:.9g}. That was not the global optimum; try solve(starts=20).",
+            f"{self.optimum.objective:.9g}. That was not the global optimum; try starts=20.",
         )
 
     def _verdict(self, objective: float, nearest: Solution | None, broken: bool) -> tuple[str, str]:

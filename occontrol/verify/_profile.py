@@ -114,7 +114,8 @@ def _points(system: System, source: Any) -> dict[str, Series]:
         source,
         used,
         others=[*system.state_names, *system.held_at],
-        remedy=" If the profile leaves a control out, choose the strategy that does.",
+        remedy=" Head each curve with its control's name. If the profile leaves a control out, "
+        "choose the strategy that does.",
     )
     if system.held_at:
         try:
