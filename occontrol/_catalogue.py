@@ -1,6 +1,8 @@
 """Find problems: by catalogue name, or in a user's own file."""
 
+import ast
 import hashlib
+import os
 import pkgutil
 import sys
 import traceback
@@ -38,9 +40,10 @@ def load(name: str | PathLike[str], strategy: str | int | None = None) -> Proble
     elif text in (known := catalogue()):
         problem = as_problem(pkgutil.resolve_name(known[text]))
     else:
+        own = f"{text}.py"
         raise InputError(
             f"There is no problem {text!r} in the catalogue. {suggest(text, known)} "
-            "For your own, give file.py:Class."
+            f"For your own, give {own if os.path.isfile(own) else 'file.py:Class'}."
         )
     return problem if strategy is None else problem.strategy(strategy)
 
@@ -79,9 +82,12 @@ def _run_file(path: Path) -> ModuleType:
     sys.modules[module.__name__] = module
     sys.path.append(str(location.parent))
     try:
-        exec(compile(_decoded(source), str(location), "exec"), vars(module))
+        tree = ast.parse(_decoded(source), str(location))
+        _refuse_caret_powers(tree)
+        exec(compile(tree, str(location), "exec"), vars(module))
     except SyntaxError as error:
-        raise ModelError(f"{path}, line {error.lineno}: {error.msg}.") from error
+        line = f"\n    {error.text.strip()}" if error.text else ""
+        raise ModelError(f"{path}, line {error.lineno}: {error.msg}.{line}") from error
     except Exception as error:
         frames = traceback.extract_tb(error.__traceback__)
         lines = [frame.lineno for frame in frames if frame.filename == str(location)]
@@ -93,6 +99,16 @@ def _run_file(path: Path) -> ModuleType:
         sys.path.remove(str(location.parent))
         sys.path.reverse()
     return module
+
+
+def _refuse_caret_powers(tree: ast.AST) -> None:
+    """In Python 10^6 is 12, silently."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.BitXor):
+            left = node.left.right if isinstance(node.left, ast.BinOp) else node.left
+            if isinstance(left, ast.Constant):
+                where = ("", node.lineno, 0, ast.unparse(node))
+                raise SyntaxError("^ is not a power in Python; write **", where)
 
 
 def _decoded(source: bytes) -> str | bytes:

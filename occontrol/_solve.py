@@ -19,7 +19,7 @@ from .model._solution import Solution
 from .model._system import System
 from .pontryagin._adapt import Solver
 from .pontryagin._corners import optimise_with_corners, state_jump
-from .pontryagin._feasibility import check_initial_state, worst_violation
+from .pontryagin._feasibility import check_initial_state, without_limit, worst_violation
 from .pontryagin._result import bare_solution
 from .pontryagin._run import Failed, Run, Stopped
 from .pontryagin._survey import Survey, survey
@@ -27,7 +27,8 @@ from .pontryagin._survey import Survey, survey
 METHODS = ("direct", "collocation", "sweep", "textbook")
 _OPTIONS = ("tol", "intervals", "starts", "seed", "time_limit", "verbose", "progress")
 _JUMP = (
-    "The equations jump near t = {:.6g}, where a state or control crosses a threshold, and the "
+    "The equations jump near t = {:.6g}, where a state, a control or, on a free horizon, time "
+    "crosses a threshold. The "
     "Pontryagin conditions used here do not hold across such a jump. Replace it by a smooth "
     "switch, such as (1 + np.tanh((x - threshold) / width)) / 2."
 )
@@ -108,6 +109,12 @@ def _surveyed_and_solved(system: System, method: str, run: Run) -> Solution:
     except Failed as failure:
         partial = bare_solution(system, failure.last, method) if failure.last else None
         raise SolveError(_explained(failure, system, outline, method, partial), partial) from None
+    if name := without_limit(system, outline, solution):
+        raise SolveError(
+            f"{system.title} appears to be unbounded, or its optimum is never attained: "
+            f"nothing stops {name} from growing. Bound {name}, or give it a cost.",
+            solution,
+        )
     if (moment := state_jump(system, solution)) is not None:
         raise SolveError(
             f"No optimum of {system.title} can be verified. {_JUMP.format(moment)}", solution

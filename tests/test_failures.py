@@ -1,6 +1,8 @@
 """Problems with no answer, bad options, and stopping early."""
 
 import signal
+import sys
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -134,3 +136,41 @@ def test_ipopt_is_quiet_unless_asked(capfd):
     assert capfd.readouterr() == ("", "")
     oc.solve(Regulator(), verbose=True)
     assert "Optimal Solution Found" in capfd.readouterr().out
+
+
+@both
+def test_an_optimum_that_is_never_attained(method):
+    model = problem(
+        1, {"x": X, "u": oc.Control(0)}, lambda v: {"x": -v.x}, lambda v: 1 + np.exp(-v.u)
+    )
+    with pytest.raises(oc.SolveError, match=r"never attained.*Bound u"):
+        oc.solve(model, method)
+
+
+def test_a_horizon_that_grows_for_ever():
+    declared = {"x": oc.State(0, final=1), "u": oc.Control()}
+    model = problem(oc.Free(), declared, lambda v: {"x": v.u}, lambda v: v.u**2)
+    with pytest.raises(oc.SolveError):
+        oc.solve(model)
+
+
+def test_a_free_horizon_with_a_jump_in_time():
+    declared = {"x": oc.State(0, final=5), "u": oc.Control(0, 1)}
+    model = problem(
+        oc.Free(1, 20), declared, lambda v: {"x": v.u * np.where(v.t < 2, 0.5, 1)}, lambda v: 1
+    )
+    with pytest.raises(oc.SolveError, match="free horizon, time crosses"):
+        oc.solve(model)
+
+
+def test_one_interval_is_known_to_be_too_coarse():
+    solution = oc.solve(Regulator(), "collocation", intervals=1)
+    assert solution.error_estimate > (solution.objective / np.tanh(1) - 1) / 2 > 1e-5
+
+
+def test_threads_leave_the_output_streams_alone():
+    streams = sys.stdout, sys.stderr
+    with ThreadPoolExecutor(4) as pool:
+        solutions = list(pool.map(lambda T: oc.solve(Regulator(horizon=T)), [1, 2, 3, 4]))
+    assert [s.objective for s in solutions] == pytest.approx(np.tanh([1, 2, 3, 4]), rel=1e-5)
+    assert (sys.stdout, sys.stderr) == streams

@@ -225,6 +225,7 @@ def test_an_objective_that_is_zero_at_the_optimum(method):
 def test_no_objective_at_all(method):
     solution = oc.solve(mass(5, 1, 0), method)
     assert solution.objective == 0
+    assert "no running_cost or terminal_cost" in solution.warnings[0]
     assert solution["x"][-1] == pytest.approx(0, abs=1e-6)
 
 
@@ -250,3 +251,57 @@ def test_an_angle_is_continuous(method):
     assert np.polyfit(solution.t, np.tan(solution["u"]), 1)[0] == pytest.approx(1, rel=1e-2)
     assert np.abs(np.diff(solution["u"])).max() < 0.1
     assert abs(solution["u"][0]) <= np.pi
+
+
+def test_a_tiny_target_after_a_huge_peak(method):
+    declared = {"N": oc.Compartment(1e10), "u": oc.Control(0, 5)}
+    model = problem(
+        20,
+        declared,
+        lambda v: {"N": (0.1 - v.u) * v.N},
+        lambda v: v.u**2,
+        final=lambda v: {"cured": v.N <= 1},
+    )
+    solution = oc.solve(model, method)
+    assert solution.objective == pytest.approx((np.log(1e10) + 2) ** 2 / 20, rel=1e-5)
+    assert solution["N"][-1] == pytest.approx(1, rel=1e-4)
+
+
+def test_a_state_far_from_zero(method):
+    declared = {
+        "x": oc.State(300, final=300, upper=300.1),
+        "w": oc.State(1, final=-1),
+        "u": oc.Control(),
+    }
+    model = problem(1, declared, lambda v: {"x": v.w, "w": v.u}, lambda v: v.u**2 / 2)
+    assert oc.solve(model, method).objective == pytest.approx(40 / 9, rel=1e-5)
+
+
+def test_a_brief_smooth_dose_is_not_missed(method):
+    def running(v):
+        return v.u**2 - 2 * v.u * np.exp(-(((v.t - 0.7371) / 4e-4) ** 2))
+
+    solution = oc.solve(steer(running=running), method)
+    assert solution.objective == pytest.approx(-4e-4 * np.sqrt(np.pi / 2), rel=1e-5)
+    with pytest.raises(oc.SolveError, match="far too coarse"):
+        oc.solve(steer(running=running), method, intervals=10)
+
+
+def test_symmetry_does_not_hold_the_solver_on_a_saddle(method):
+    declared = {"a": oc.State(0), "b": oc.State(0), "p": oc.Control(0, 1), "q": oc.Control(0, 1)}
+    model = problem(
+        1,
+        declared,
+        lambda v: {"a": v.p, "b": v.q},
+        lambda v: 0.1 * (v.p**2 + v.q**2),
+        lambda v: -(v.a**2) - v.b**2,
+        lambda v: {"shared": v.p + v.q <= 1},
+    )
+    assert oc.solve(model, method).objective == pytest.approx(-0.9, rel=1e-5)
+
+
+def test_a_large_constant_in_the_objective_leaves_the_arcs_alone(method):
+    model = steer(control=oc.Control(-1, 1), running=lambda v: 1e7 + (v.t - 0.77) * v.u)
+    solution = oc.solve(model, method)
+    assert kinds(solution, "u") == ["upper", "lower"]
+    assert solution.arcs["u"][0].end == pytest.approx(0.77, abs=1e-3)

@@ -63,6 +63,7 @@ def test_casadi_functions_work_too():
         (lambda v: np.zeros(1).__setitem__(0, v.x), "needs a number"),
         (lambda v: v.A, "v.A is not declared. Did you mean 'a'"),
         (lambda v: X["a"] * v.x, "write a declared name as v.name"),
+        (lambda v: v.x ^ 2, r"power is written \*\*"),
         (lambda v: None, "equation for x.*one number"),
         (lambda v: [v.x, v.x], "equation for x.*one number"),
         (lambda v: ca.SX.sym("stray"), "does not come from v"),
@@ -90,6 +91,7 @@ def test_a_mistake_in_an_equation(function, message):
         ({"only": oc.Control()}, "'only'.*clashes"),
         ({"runing_cost": lambda s, v: v.x}, "Did you mean 'running_cost'"),
         ({"terminal_constraint": lambda s, v: {}}, "Did you mean 'terminal_constraints'"),
+        ({"objective": lambda s, v: v.x}, "Did you mean 'running_cost' or 'terminal_cost'"),
         ({"maximise": True}, "Did you mean 'maximize'"),
         ({"t0": 0.5}, "Did you mean 'start_time'"),
         ({"a": (oc.Parameter(1),)}, "comma"),
@@ -214,6 +216,12 @@ def test_loading_a_users_file(tmp_path, encoding):
     file.write_text(source + "1 / 0\n", encoding=encoding)
     with pytest.raises(oc.ModelError, match="line 6: ZeroDivisionError"):
         oc.load(file)
+
+
+def test_a_caret_between_numbers_is_refused(tmp_path):
+    (tmp_path / "model.py").write_text("population = 5 * 10^6\n")
+    with pytest.raises(oc.ModelError, match=r"line 1: \^ is not a power"):
+        oc.load(tmp_path / "model.py")
 
 
 def test_loading_an_unknown_name():

@@ -173,7 +173,7 @@ class _Assembly:
         self.positions: list[Array] = []
 
     def add(self, entries: Any, rows: Array, columns: Array) -> None:
-        self.entries.append(ca.vec(entries))
+        self.entries.append(ca.vec(ca.densify(entries)))
         self.positions.append((columns * self.height + rows).ravel())
 
     def matrix(self) -> Any:
@@ -191,4 +191,4 @@ class _Assembly:
         adding = ca.Sparsity(
             len(positions), len(target), [*range(len(target) + 1)], target.tolist()
         )
-        return ca.sparsity_cast(ca.DM(adding, 1.0) @ entries, pattern)
+        return ca.sparsity_cast(ca.densify(ca.DM(adding, 1.0) @ entries), pattern)

@@ -4,7 +4,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from ..model._limits import MAX_INTERVALS
+from ..model._limits import MOST_CHOSEN_INTERVALS
 from ..model._schemes import Scheme
 from ..model._system import System
 from ..pontryagin._arcs import Structure
@@ -27,7 +27,7 @@ class Direct:
         self.system, self.survey, self.scheme, self.run = system, survey, scheme, run
         self._newton_helps = True
         self.name = "collocation" if scheme.implicit else "direct"
-        self.most_intervals = MAX_INTERVALS // 10 if scheme.implicit else _MOST_RK4_INTERVALS
+        self.most_intervals = MOST_CHOSEN_INTERVALS if scheme.implicit else _MOST_RK4_INTERVALS
 
     def explore(self) -> list[Trajectory]:
         system, survey, run = self.system, self.survey, self.run

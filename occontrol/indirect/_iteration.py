@@ -274,7 +274,10 @@ class Sweeper:
     def _recentre(self) -> Array:
         """Update the multipliers; return how far each constraint is from holding."""
         along = self.path_rows.recentre(self.g).max(axis=(0, 1)) / self.sizes.path
-        return np.append(along, self.end_rows.recentre(self.excess) / self.sizes.end)
+        missed = self.end_rows.recentre(self.excess)
+        # A miss must also be small next to what it is worth.
+        worth = 1e-2 * np.abs(self.end_rows.centre) / self.sizes.objective
+        return np.append(along, missed * np.maximum(1 / self.sizes.end, worth))
 
     def _stiffen(self, slow: Array, factor: float = 10) -> None:
         if (self.stiffness[slow] > _STIFFEST * self.sizes.objective).any():

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..model._limits import MAX_INTERVALS
+from ..model._limits import MOST_CHOSEN_INTERVALS
 from ..model._schemes import Scheme
 from ..model._system import System
 from ..pontryagin._arcs import Structure
@@ -17,7 +17,7 @@ from ._passes import Forward, Layout
 
 class Sweep:
     name = "sweep"
-    most_intervals = MAX_INTERVALS // 10
+    most_intervals = MOST_CHOSEN_INTERVALS
 
     def __init__(self, system: System, survey: Survey, scheme: Scheme, run: Run) -> None:
         self.system, self.survey, self.scheme, self.run = system, survey, scheme, run

@@ -11,7 +11,7 @@ import numpy as np
 from ._calls import Array, dense_function, over
 from ._kinks import branch, branching_nodes
 
-_SAMPLES = 4096
+_SAMPLES = 20_011
 
 
 def switching_times(expressions: Any, s: Any, p: Any, values: Array) -> Array:

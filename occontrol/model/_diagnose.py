@@ -67,7 +67,7 @@ def negative_compartments(system: System, t: Array, x: Array) -> list[str]:
     warnings = []
     for i, (name, state) in enumerate(system.trace.states.items()):
         values = x[:, i]
-        noise = 1e-7 * np.abs(values).max()
+        noise = max(1e-7 * np.abs(values).max(), 1e-14 * np.abs(x[0]).max())
         # A declared floor at zero is met to the tolerance of constraints, not to rounding.
         floored = (state.lower is not None and state.lower >= 0) or state.final == 0
         if isinstance(state, Compartment) and values.min() < -noise * (1e4 if floored else 1):

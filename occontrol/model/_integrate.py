@@ -1,22 +1,13 @@
 """Adaptive integration of the state equation, independent of any solver's scheme."""
 
-import io
-from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from typing import Any
 
 import casadi as ca
 import numpy as np
 
 from ._calls import Array, call
+from ._silence import silenced
 from ._system import MARGIN, System
-
-
-@contextmanager
-def silenced() -> Iterator[None]:
-    """Keep CasADi's own account of a failure off the terminal; we give a better one."""
-    with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
-        yield
 
 
 def integrate(system: System, s: Array, u: Array, rtol: float = 1e-10) -> tuple[Array, Array]:
@@ -37,19 +28,19 @@ def integrate(system: System, s: Array, u: Array, rtol: float = 1e-10) -> tuple[
         stepper = system.compiled(("cvodes", rtol, stiff), lambda: _stepper(system, rtol, stiff))
         stepper = stepper.mapaccum(steps) if steps > 1 else stepper
         try:
-            (reached,) = call(stepper, path[first], arguments, np.tile(scale, (steps, 1)))
+            with silenced():
+                (reached,) = call(stepper, path[first], arguments, np.tile(scale, (steps, 1)))
         except RuntimeError:
             return False
         path[first + 1 : last + 1] = reached
         return True
 
-    with silenced():
-        # Tiny absolute tolerances follow a class that nearly dies out and then regrows.
-        tiny = 1e-8 * sizes
-        for k in () if advance(0, count, False, tiny) else range(count):
-            loose = 1e-2 * np.maximum(sizes, np.abs(path[k]))
-            if not (advance(k, k + 1, True, tiny) or advance(k, k + 1, True, loose)):
-                break
+    # Tiny absolute tolerances follow a class that nearly dies out and then regrows.
+    tiny = 1e-8 * sizes
+    for k in () if advance(0, count, False, tiny) else range(count):
+        loose = 1e-2 * np.maximum(sizes, np.abs(path[k]))
+        if not (advance(k, k + 1, True, tiny) or advance(k, k + 1, True, loose)):
+            break
     return path[:, :-1], path[:, -1]
 
 

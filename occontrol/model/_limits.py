@@ -3,6 +3,7 @@
 MAX_STATES = 500
 MAX_CONTROLS = 200
 MAX_INTERVALS = 100_000
+MOST_CHOSEN_INTERVALS = 30_000  # by automatic refinement
 # Second derivatives take intervals × (states + 2 controls)² numbers, several times over.
 MAX_HESSIAN_ENTRIES = 50_000_000
 

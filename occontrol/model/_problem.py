@@ -21,8 +21,9 @@ _RESERVED = {"t", "strategy", "only", "simulate", *METHODS, *_SETTINGS}
 # Read by the analyses, when present. A variable may have any of these names.
 _OPTIONAL_METHODS = (
     *("new_infections", "disease_free", "uncontrolled_dynamics", "observables"),
-    *("intervention_cost", "printed_adjoints", "printed_controls"),
+    *("intervention_cost", "printed_adjoints", "printed_controls", "burden"),
 )
+_COST_ALIASES = ("objective", "cost", "j", "l", "lagrangian", "integrand", "payoff", "functional")
 _START_TIME_ALIASES = ("start", "t0", "t_0", "initial_time", "t_start")
 
 D = TypeVar("D", bound=Declaration)
@@ -202,6 +203,9 @@ def _check_not_a_slip(cls: type, name: str, item: Any, members: Mapping[str, Any
         return
     if name in _START_TIME_ALIASES and isinstance(item, Real) and "start_time" not in members:
         meant = ["start_time"]
+    no_cost = not {"running_cost", "terminal_cost"} & set(members)
+    if name.lower() in _COST_ALIASES and callable(item) and no_cost:
+        meant = ["running_cost' or 'terminal_cost"]
     if name == "constraints" and callable(item) and not set(METHODS[3:]) & set(members):
         meant = ["path_constraints' or 'terminal_constraints"]
     if meant:
@@ -270,6 +274,12 @@ def _check_coverage(problem: Problem) -> None:
                 f"The data of {name} cover t = {first:g} to {last:g}, but the horizon runs from "
                 f"{problem.start_time:g} to {'any time' if latest is None else f'{latest:g}'}. "
                 "Extend the data or shorten the horizon."
+            )
+        jumps = data.interpolation == "step" or len({*data.times}) < len([*data.times])
+        if jumps and isinstance(horizon, Free):
+            raise ModelError(
+                f"The data of {name} jump, which needs a fixed horizon. Use linear interpolation "
+                "between distinct times, or solve for several horizons and compare them."
             )
     for name, control in declared(problem, Control).items():
         if control.hold is not None and isinstance(horizon, Free):

@@ -82,7 +82,9 @@ class System:
         ]
         whole, variables = ca.vertcat(*parts), ca.vertcat(x, u)
         self.has_corners = bool(corners(whole, variables))
-        conditions = jump_conditions(ca.vertcat(*parts[:2]), variables)
+        conditions = jump_conditions(
+            ca.vertcat(*parts[:2]), ca.vertcat(variables, trace.t) if self.free_time else variables
+        )
         widths = arguments = ca.SX(0, 1)
         if smooth:
             whole, widths, arguments = rounded(whole, x, u)
@@ -130,6 +132,7 @@ class System:
         self.path_varies = np.array(
             [ca.depends_on(g[i], ca.vertcat(x, s)) for i in range(self.ng)], dtype=bool
         )
+        self.varies_in_time = bool(ca.depends_on(ca.vertcat(f, cost, g), s))
         self._time_dependent = ca.vertcat(f, cost, g), s, p
         text = "".join(function.serialize() for function in (self.rhs, self.path, self.end))
         self._cache = _remembered(hashlib.sha256(text.encode()).digest())

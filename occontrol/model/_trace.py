@@ -202,7 +202,11 @@ def _explain(error: Exception, what: str) -> str:
     message = str(cause) if isinstance(cause, ModelError) else f"{type(cause).__name__}: {cause}"
     if not isinstance(cause, ModelError):
         kinds = ("Parameter", "State", "Compartment", "Control", "Input")
-        if any(kind in message for kind in kinds) or isinstance(cause, NameError):
+        if isinstance(cause, NameError) and callable(getattr(np, cause.name or "", None)):
+            message += f". Write np.{cause.name}, after `import numpy as np`."
+        elif "for ^" in message:
+            message += ". A power is written ** in Python."
+        elif any(kind in message for kind in kinds) or isinstance(cause, NameError):
             message += ". Inside a method, write a declared name as v.name."
         elif not own and isinstance(cause, TypeError):
             message += f". Write the method as `def {what}(self, v)`."

@@ -181,6 +181,8 @@ def converge(solver: Solver, found: Residuals, to_beat: float = np.inf) -> Solut
             parts = parts if parts.max() > 1 else parts + 1
         smooth = not (solver.survey.linear.any() or solver.system.ng or found.leap.any())
         s = remeshed(found, run.tol) if smooth and not exact else _split(solver, found, parts)
+        if len(s) > _limit(solver):
+            s = _split(solver, found, parts)
         earlier.append(found)
         found = _on_mesh(solver, found, s)
         exact = True
@@ -198,9 +200,12 @@ def refined(solver: Solver, found: Residuals) -> Residuals:
     )
 
 
+def _limit(solver: Solver) -> int:
+    return min(solver.most_intervals, most_intervals(solver.system.n, solver.system.m))
+
+
 def _split(solver: Solver, found: Residuals, parts: Array) -> Array:
-    run, system = solver.run, solver.system
-    limit = min(solver.most_intervals, most_intervals(system.n, system.m))
+    run, limit = solver.run, _limit(solver)
     if parts.sum() > limit:
         if 1.5 * found.path.count > limit:
             raise Failed(_not_converging(found, run.tol), found.path, "unresolved")

@@ -9,7 +9,7 @@ import numpy as np
 from ..model._calls import Array
 from ..model._solution import Solution
 from ..model._system import System
-from ..model._table import ends, in_solver_form, off_the_jumps
+from ..model._table import in_solver_form, off_the_jumps
 from ._adapt import Solver, assess, converge, optimise, refined
 from ._hamiltonian import terms
 from ._residuals import Residuals
@@ -89,8 +89,9 @@ def state_jump(system: System, solution: Solution) -> float | None:
         return None
 
     def at(fraction: Array) -> tuple[Array, Array, Array]:
-        point = (pair[k, 0] + fraction * (pair[k, 1] - pair[k, 0]) for pair in (ends(x), ends(u)))
-        return (*point, s[k])  # type: ignore[return-value]
+        state, control = (a[k] + fraction * (a[k + 1] - a[k]) for a in (x, u))
+        # On a fixed horizon a jump in time is allowed for, so time stands still here.
+        return state, control, s[k] + system.free_time * fraction[:, 0] * (s[k + 1] - s[k])
 
     def rates(*point: Array) -> Array:
         return np.concatenate(system.evaluate(system.rhs, *point), axis=-1)

@@ -35,19 +35,30 @@ def sizes_of(system: System, survey: Survey, path: Trajectory, rough: bool = Fal
     used = np.abs(path.u).max(axis=(0, 1))
     u = np.minimum(system.upper - system.lower, np.maximum(2 * used, 1e-2 * survey.control_sizes))
     u = np.maximum(u, survey.control_sizes) if rough else u
-    both = np.concatenate([x, u])
+    travel = np.maximum(np.ptp(path.x, axis=0), 1e-6 * x)
+    travel = np.maximum(travel, survey.state_ranges * (1 if rough else 1e-2))
 
-    def reach(jacobian: Array, distance: Array) -> Array:
-        size = np.fmax(np.nan_to_num(np.abs(jacobian), posinf=0) @ both, distance)
+    def reach(jacobian: Array, nodes: Array, distance: Array) -> Array:
+        """A constraint's size: how far its terms move, and no more than they are where it binds.
+
+        A target of one case must not be judged against a peak of a million, nor a limit on a
+        temperature in kelvin against 300.
+        """
+        local = np.maximum(np.abs(path.x[nodes]), 1e-14 * x)
+        states = np.minimum(np.where(survey.nonnegative & (system.x0 > 0), local, x), travel)
+        moves = np.hstack([states, np.tile(u, (len(nodes), 1))])
+        size = np.fmax((np.nan_to_num(np.abs(jacobian), posinf=0) * moves).sum(axis=1), distance)
         return np.where(size > 0, size, 1.0)
 
     constraints = np.ones(0)
     if system.ng:
-        along = slopes(system, "path", ends(path.x), path.u, path.times(ENDS))
-        (g,) = system.evaluate(system.path, ends(path.x), path.u, path.times(ENDS))
-        constraints = reach(np.abs(along).mean(axis=(0, 1)), np.abs(g).min(axis=(0, 1)))
+        point = ends(path.x), path.u, path.times(ENDS)
+        along = np.abs(slopes(system, "path", *point)).mean(axis=(0, 1))
+        (g,) = system.evaluate(system.path, *point)
+        constraints = reach(along, g[:, 1].argmax(axis=0) + 1, np.abs(g).min(axis=(0, 1)))
     payoff, excess = system.at_end(path.x[-1], path.u[-1, 1])
-    final = reach(slopes(system, "end", path.x[-1], path.u[-1, 1], 1.0)[1:], np.abs(excess))
+    normals = slopes(system, "end", path.x[-1], path.u[-1, 1], 1.0)[1:]
+    final = reach(normals, np.full(system.nh, -1), np.abs(excess))
     # An objective that is small only because large terms cancel is judged against those terms.
     gross = np.abs(path.costs).sum() + abs(payoff)
     objective = max(abs(path.costs.sum() + payoff), 1e-3 * gross, survey.objective_floor)
@@ -139,6 +150,8 @@ class Curves:
 def least_curvature(curves: Curves, sizes: Sizes) -> float:
     """The share of the objective that pins down the most weakly determined nonlinear control."""
     typical = np.median(curves.at_ends.duu[:, 0], axis=0) * sizes.u**2 / sizes.objective
+    # A large constant in the objective makes every control matter little.
+    typical = np.append(typical, 1e-2 * curves.survey.objective_spread / sizes.objective)
     return float(typical[typical > 0].min(initial=1.0))
 
 

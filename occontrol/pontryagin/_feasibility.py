@@ -4,13 +4,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..model._calls import Array
 from ..model._errors import SolveError
+from ..model._integrate import integrate
+from ..model._solution import Solution
 from ..model._system import System
-from ..model._table import ends
+from ..model._table import ends, in_solver_form
 from ._curves import sizes_of
 from ._hamiltonian import slopes
 from ._survey import Survey
-from ._trajectory import ENDS, Trajectory
+from ._trajectory import ENDS, Trajectory, unpriced
 
 
 class Violation(NamedTuple):
@@ -42,7 +45,33 @@ def worst_violation(system: System, survey: Survey, path: Trajectory) -> Violati
 def runs_away(system: System, survey: Survey, path: Trajectory) -> bool:
     """Whether a simulated trajectory meets the constraints with an absurdly good objective."""
     absurd = path.objective(system) < -1e10 * survey.largest_objective
-    return bool(absurd and worst_violation(system, survey, path).relative < 1e-6)
+    return bool(
+        absurd
+        and not np.isfinite(system.upper - system.lower).all()
+        and worst_violation(system, survey, path).relative < 1e-6
+    )
+
+
+def without_limit(system: System, survey: Survey, solution: Solution) -> str:
+    """The name of an unbounded unknown that stopped only because its gains became too small."""
+    s, u = in_solver_form(system, solution)
+
+    def outcome(controls: Array) -> tuple[float, float]:
+        x, cost = integrate(system, s, ends(controls))
+        path = unpriced(system, s, x, ends(controls), np.diff(cost))
+        return path.objective(system), worst_violation(system, survey, path).relative
+
+    if system.free_time and system.duration(u) > 1e10 * survey.control_sizes[-1]:
+        return "the horizon"
+    loose = np.where(u > 0, np.isinf(system.upper), np.isinf(system.lower))
+    far = loose & (np.abs(u) > 5 * survey.control_sizes) & ~survey.angles
+    for j in np.flatnonzero(far.any(axis=0)):
+        doubled = u.copy()
+        doubled[:, j] *= 1 + far[:, j]
+        (before, _), (after, violation) = outcome(u), outcome(doubled)
+        if after <= before + 1e-9 * (solution.objective_scale or 0) and violation < 1e-6:
+            return [*system.control_names, "the horizon"][j]
+    return ""
 
 
 def check_initial_state(system: System) -> None:

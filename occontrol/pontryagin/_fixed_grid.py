@@ -17,6 +17,12 @@ def fixed_grid_solution(found: Residuals, method: str, tol: float, advice: str) 
     if again.objective_miss <= max(error, tol) or growth(found) < 5:
         error = max(error, again.objective_miss)
         solution = replace(solution, objective=found.system.sign * again.objective)
+    if found.survey.forced_parts(found.system, found.path).max() > 10:
+        raise Failed(
+            f"a grid of {found.path.count} intervals is far too coarse to follow how the "
+            f"equations vary in time. {advice}",
+            found.path,
+        )
     if not error < 0.5:
         raise Failed(
             f"a grid of {found.path.count} intervals is far too coarse: the estimated relative "

@@ -19,11 +19,16 @@ def uniform(count: int, breakpoints: Array) -> Array:
     return np.union1d(s, breakpoints)
 
 
-def graded(times: Array, density: Array, breakpoints: Array) -> Array:
-    """A mesh with about `density` intervals per unit time, and a node at each breakpoint."""
+def graded(times: Array, density: Array, breakpoints: Array, forcing: tuple[Array, Array]) -> Array:
+    """A mesh with about `density` intervals per unit time, more where `forcing` asks for them,
+    and a node at each breakpoint.
+    """
     fine = np.union1d(times, np.linspace(times[:-1], times[1:], 5))
     rate = np.exp(np.interp(fine, times, np.log(density)))
     steps = np.concatenate([[0], np.cumsum(np.diff(fine) * (rate[1:] + rate[:-1]) / 2)])
+    coarse, fine = fine, np.union1d(fine, forcing[0])
+    needs = np.diff(np.interp(fine, coarse, steps)), np.diff(np.interp(fine, *forcing))
+    steps = np.append(0, np.cumsum(np.maximum(*needs)))
     return spread(fine, steps * min(1.0, _MOST_AT_FIRST / steps[-1]), breakpoints)
 
 

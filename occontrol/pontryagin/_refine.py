@@ -46,6 +46,7 @@ def parts_needed(
             parts_for_total(found.state, STATE_DEFECT * tol, 4),
             parts_for_total(found.adjoint, max(_ADJOINT_DEFECT * tol, 1e-5), 3),
             parts_for_each(control, max(np.sqrt(tol), 1e-4), 1.5),
+            found.survey.forced_parts(found.system, found.path) / 2,
             parts_for_each(found.violation, VIOLATION / 2 * tol, 2),
         ],
         axis=0,
@@ -107,6 +108,7 @@ def remeshed(found: Residuals, tol: float) -> Array:
             ideal_parts(found.adjoint, max(_ADJOINT_DEFECT * tol, 1e-5), 5),
             path.h * np.maximum(1.3 * rates[int(found.survey.stiff)], FEWEST_INTERVALS),
             _near_corners(found),
+            found.survey.forced_parts(system, path),
         ],
         axis=0,
     )

@@ -50,7 +50,9 @@ class Residuals:
     @property
     def error(self) -> float:
         """The estimated relative error of the objective."""
-        return float(self.integration.sum() + self.gap.sum() + self.held_gap)
+        # Where a target can only just be met, the slightest miss is worth a great deal.
+        missed = np.abs(self.path.end_prices * self.end_excess).sum() / self.sizes.objective
+        return float(self.integration.sum() + self.gap.sum() + self.held_gap + missed)
 
     def summary(self) -> dict[str, float]:
         system, path, sizes = self.system, self.path, self.sizes
@@ -144,6 +146,8 @@ class Residuals:
     def _roughness(self) -> Array:
         """How much each control departs from a straight line around each interval."""
         u, h = self.path.u, self.path.h[:, None]
+        if len(h) < 3:
+            return np.full(u[:, 0].shape, np.inf)
         jump = np.abs(u[1:, 0] - u[:-1, 1])
         bend = np.abs(np.diff((u[:, 1] - u[:, 0]) / h, axis=0)) * np.minimum(h[1:], h[:-1]) / 4
         at_nodes = np.pad(jump + bend, ((1, 1), (0, 0)))

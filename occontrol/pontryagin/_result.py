@@ -69,16 +69,17 @@ def replay(found: Residuals, shown: Trajectory, tol: float) -> Replay:
         (g,) = system.evaluate(system.path, ends(x), shown.u, path.times(ENDS))
         objective += (path.path_prices * g).sum()
     objective *= abs(objective) > 1e-16 * found.sizes.objective
+    missed = np.where(system.end_equality, np.abs(excess), excess)
     misses = (
         abs(objective - found.objective) / found.sizes.objective,
-        (np.abs(x - path.x) / found.sizes.x).max(),
+        max((np.abs(x - path.x) / found.sizes.x).max(), (missed / found.sizes.end).max(initial=0)),
     )
     return Replay(float(objective), *np.nan_to_num(misses, nan=np.inf, posinf=np.inf).tolist())
 
 
 def replayed(system: System, s: Array, u: Array, prices: Solution) -> tuple[Array, float]:
     """The states under these controls, and the objective with terminal constraints priced."""
-    x, cost = integrate(system, s, ends(u))
+    x, cost = integrate(system, s, ends(u), rtol=1e-10 if (prices.tol or 1) >= 1e-6 else 1e-13)
     payoff, excess = system.at_end(x[-1], u[-1])
     objective = cost[-1] + payoff
     objective += excess @ [prices.multipliers[c.name] for c in system.trace.terminal]
@@ -185,6 +186,10 @@ def _structure_warnings(system: System, structure: Structure, path: Trajectory) 
         "resolves. A small quadratic cost on the control removes this."
         for name, s in structure.chattering.items()
     ]
+    if system.trace.running_cost.is_zero() and system.trace.terminal_cost.is_zero():
+        warnings.append(
+            "The problem has no running_cost or terminal_cost, so any feasible control is optimal."
+        )
     if system.free_time:
         duration = system.duration(path.u)
         for side, bound in (("lower", system.lower[-1]), ("upper", system.upper[-1])):

@@ -64,12 +64,15 @@ def _felt_changes(system: System, base: Array, j: int) -> tuple[float, float]:
     moves = np.geomspace(1e-12, 1e12, 49)
     trials = np.tile(base, (len(moves) + 1, 1))
     trials[1:, j] += moves if base[j] < system.upper[j] else -moves
+    # At several times, since a control's effect may vanish at any one.
+    times = np.array([0.137, 0.382, 0.618, 0.911])[:, None]
     with np.errstate(all="ignore"):
-        rates = np.concatenate(system.evaluate(system.rhs, system.x0, trials, 0.5), axis=1)
-        stated = np.where(rates[0, :-1] == 0, stated_sizes(system), np.abs(system.x0))
-        reference = np.maximum(np.abs(rates[0]), np.append(stated, 0))
-        felt = (np.abs(rates[1:] - rates[0]) >= reference) & (reference > 0)
-        felt &= np.isfinite(reference)
+        rates = np.concatenate(system.evaluate(system.rhs, system.x0, trials, times), axis=-1)
+        at_rest = np.abs(rates[:, 0]).mean(axis=0)
+        stated = np.where(at_rest[:-1] == 0, stated_sizes(system), np.abs(system.x0))
+        reference = np.maximum(at_rest, np.append(stated, 0))
+        felt = np.abs(rates[:, 1:] - rates[:, :1]).max(axis=0) >= reference
+        felt &= (reference > 0) & np.isfinite(reference)
     needed = np.where(felt.any(axis=0), moves[felt.argmax(axis=0)], np.inf)
     driven = needed[:-1][np.isfinite(needed[:-1])]
     return (driven.max() if driven.size else np.inf), needed[-1]

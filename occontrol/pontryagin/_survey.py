@@ -12,10 +12,12 @@ from ..model._calls import Array
 from ..model._diagnose import blow_up, check_start
 from ..model._integrate import integrate
 from ..model._system import MARGIN, System
+from ._forcing import forcing_steps
 from ._hamiltonian import slopes, terms
 from ._mesh import FEWEST_INTERVALS, graded, steps_needed, uniform
 from ._run import Run
 from ._starts import best_pulse, control_levels, random_start, stated_sizes
+from ._trajectory import Trajectory
 
 # Beyond this many steps for stability alone, an implicit scheme is the cheaper one.
 _STIFF_INTERVALS = 1000
@@ -27,9 +29,11 @@ _RATE_TIMES = np.array(sorted({*_PROBE_TIMES, *(1 - _PROBE_TIMES)}))
 class Survey:
     starts: list[Array]  # each (pieces, m): controls constant on equal pieces of the horizon
     state_sizes: Array
+    state_ranges: Array  # how far each state moves
     control_sizes: Array
     typical_objective: float
     largest_objective: float
+    objective_spread: float
     objective_floor: float  # the least size that relative errors in the objective refer to
     linear: Array  # controls in which H is linear
     quadratic: Array  # controls in which H is at most quadratic
@@ -41,6 +45,7 @@ class Survey:
     stiff: bool  # whether to use an implicit scheme
     samples: tuple[Array, Array, Array]  # x, u and s along the simulations
     runaway: bool  # whether every simulation grew beyond all proportion
+    forcing: tuple[Array, Array]  # as from `forcing_steps`
     trouble: str  # why no constant control could be simulated, if none could
 
     def sloped_in(self, system: System, exact: bool) -> Array:
@@ -50,7 +55,14 @@ class Survey:
     def mesh(self, system: System, run: Run, implicit: bool) -> Array:
         if run.intervals is not None:
             return uniform(run.intervals, system.breakpoints)
-        return graded(_RATE_TIMES, self.rates[int(implicit)], system.breakpoints)
+        return graded(_RATE_TIMES, self.rates[int(implicit)], system.breakpoints, self.forcing)
+
+    def forced_parts(self, system: System, path: Trajectory) -> Array:
+        """The parts into which each interval must be split to follow the explicit time terms."""
+        forcing = self.forcing
+        if system.free_time:
+            forcing = forcing_steps(system, path.x.mean(axis=0), path.u.mean(axis=(0, 1)))
+        return np.diff(np.interp(path.s, *forcing))
 
 
 def survey(system: System, run: Run) -> Survey:
@@ -101,18 +113,25 @@ def survey(system: System, run: Run) -> Survey:
     states = np.concatenate([x for _, x, _ in usable])
     linear, quadratic = _control_kinds(system, states, state_sizes, low, high)
     sloped, imposed = _layout(system, linear)
-    starts = [u[None] for u in constants]
+    generic = states.mean(axis=0) + 0.0618 * state_sizes
+    forcing = forcing_steps(system, generic, low + 0.618 * (high - low))
+    # From a symmetric start every iterate stays symmetric, even on a saddle, so one is ruffled.
+    ruffle = 0.05 * (high - low) * np.random.default_rng(1).uniform(-1, 1, (8, system.m))
+    starts = [u + ruffle if (u == middle).all() else u[None] for u in constants]
     rates = _rates(system, usable)
     stiff = _steps(rates[0]) > _STIFF_INTERVALS
     if system.m and not (system.ng or system.nh or system.free_time or stiff):
-        starts += best_pulse(system, graded(_RATE_TIMES, rates[0], system.breakpoints), low, high)
+        s = graded(_RATE_TIMES, rates[0], system.breakpoints, forcing)
+        starts += best_pulse(system, s, low, high)
     for _ in range(run.starts):
         run.check()
         starts.append(random_start(system, rng, low, high))
     return Survey(
         starts=starts,
         state_sizes=state_sizes,
+        state_ranges=np.minimum(np.ptp(states, axis=0), state_sizes),
         control_sizes=sizes,
+        objective_spread=float(np.ptp(objectives)),
         typical_objective=least if runaway else float(_least_positive(objectives)) or least,
         largest_objective=float(max(objectives.max(), least)),
         objective_floor=1e-6 * least,
@@ -129,6 +148,7 @@ def survey(system: System, run: Run) -> Survey:
             np.repeat([u for u, *_ in usable], len(_PROBE_TIMES), axis=0),
             np.tile(_PROBE_TIMES, len(usable)),
         ),
+        forcing=forcing,
         runaway=runaway,
         trouble=trouble,
     )

@@ -9,9 +9,9 @@ import numpy as np
 from ..model._breakpoints import switching_times
 from ..model._calls import Array, call, dense_function, over
 from ..model._errors import ModelError
-from ..model._integrate import silenced
 from ..model._problem import optional
 from ..model._series import Series, require_coverage
+from ..model._silence import silenced
 from ..model._system import MARGIN, inner_times
 from ..model._trace import Trace
 from ._baseline import constants

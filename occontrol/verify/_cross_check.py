@@ -173,7 +173,7 @@ def _judged(
         )
     if costates > allowed and not flat:
         difference = f"the costates of {whose} differ by {costates:.1%} of their peak"
-        if _may_be_degenerate(system, a) and not profiles:
+        if _may_be_degenerate(a) and not profiles:
             notes.append(
                 f"The controls agree but {difference}. The active constraints are redundant or "
                 "leave no freedom, so their multipliers and these costates are not unique."
@@ -230,9 +230,9 @@ def _flat_between(system: System, a: Solution, b: Solution, allowed: float) -> b
     return bool(abs(replayed(system, s, u, a)[1] - reference) <= allowed)
 
 
-def _may_be_degenerate(system: System, solution: Solution) -> bool:
-    """Multipliers are unique unless a path constraint is active or the terminal ones are many."""
-    return system.nh > 1 or any(solution.multipliers[c.name] for c in system.trace.path)
+def _may_be_degenerate(solution: Solution) -> bool:
+    """Multipliers are unique unless some constraint is active."""
+    return any(solution.multipliers.values())
 
 
 def _sentence(parts: list[str]) -> str:
