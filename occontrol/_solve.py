@@ -26,6 +26,10 @@ from .pontryagin._survey import Survey, survey
 
 METHODS = ("direct", "collocation", "sweep", "textbook")
 _OPTIONS = ("tol", "intervals", "starts", "seed", "time_limit", "verbose", "progress")
+_NO_LIMIT = (
+    "{0} appears to be unbounded, or its optimum is never attained: nothing stops {1} from "
+    "growing. Bound {1}, or give it a cost."
+)
 _JUMP = (
     "The equations jump near t = {:.6g}, where a state, a control or, on a free horizon, time "
     "crosses a threshold. The "
@@ -110,11 +114,7 @@ def _surveyed_and_solved(system: System, method: str, run: Run) -> Solution:
         partial = bare_solution(system, failure.last, method) if failure.last else None
         raise SolveError(_explained(failure, system, outline, method, partial), partial) from None
     if name := without_limit(system, outline, solution):
-        raise SolveError(
-            f"{system.title} appears to be unbounded, or its optimum is never attained: "
-            f"nothing stops {name} from growing. Bound {name}, or give it a cost.",
-            solution,
-        )
+        raise SolveError(_NO_LIMIT.format(system.title, name), solution)
     if (moment := state_jump(system, solution)) is not None:
         raise SolveError(
             f"No optimum of {system.title} can be verified. {_JUMP.format(moment)}", solution
@@ -172,6 +172,13 @@ def _explained(
             f"{system.title} appears to be unbounded: the objective improves without limit. "
             f"{advice} the signs of the costs and `maximize`."
         )
+    if (
+        failure.cause == "stalled"
+        and not outline.linear.any()
+        and partial
+        and (name := without_limit(system, outline, partial))
+    ):
+        return _NO_LIMIT.format(system.title, name)
     message = f"The {method} method failed on {system.title}: {failure}."
     if partial and (moment := state_jump(system, partial)) is not None:
         message += f" {_JUMP.format(moment)}"

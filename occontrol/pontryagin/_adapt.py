@@ -18,6 +18,7 @@ from ._refine import STATE_DEFECT, around_switches, parts_needed, remeshed, whil
 from ._residuals import VIOLATION, Residuals
 from ._result import growth, printed_controls, replay, solution_of
 from ._run import Failed, Run, Stopped
+from ._sliding import near_jumps, slid
 from ._survey import Survey
 from ._trajectory import Trajectory
 
@@ -219,7 +220,15 @@ def _on_mesh(solver: Solver, found: Residuals, s: Array) -> Residuals:
     curves = found.curves
     if found.leap.sum() > 1e-4 * run.tol * found.sizes.objective:
         curves = Curves(system, solver.survey, _after_leaps(found))
-    return assess(solver, solver.improve(curves.on(s)))
+    guess = curves.on(s)
+    if (
+        found.path.exact
+        and run.intervals is None
+        and not (system.ng or system.nh or solver.survey.stiff)
+    ):
+        jumps = near_jumps(system, guess, found.sizes.u, solver.survey.sloped)
+        guess = slid(system, guess, jumps, found.sizes.objective, run) if jumps.any() else guess
+    return assess(solver, solver.improve(guess))
 
 
 def _after_leaps(found: Residuals) -> Trajectory:

@@ -16,6 +16,7 @@ from ._mesh import (
     steps_needed,
 )
 from ._residuals import VIOLATION, Residuals
+from ._sliding import near_jumps
 
 # What the summed defects of the states and costates may be, as multiples of `tol`.
 STATE_DEFECT, _ADJOINT_DEFECT = 50, 300
@@ -72,9 +73,7 @@ def while_creeping(before: Residuals, found: Residuals, tol: float) -> Array:
 
     Jumps that can move together gain more than the pointwise estimate of each one shows.
     """
-    u = (found.path.u / found.sizes.u)[..., found.survey.sloped]
-    steps = np.abs(np.diff(u.mean(axis=1), axis=0)).max(axis=1, initial=0)
-    jumps = (steps > 0.3) & ~np.isin(found.path.s[1:-1], found.system.jumps)
+    jumps = near_jumps(found.system, found.path, found.sizes.u, found.survey.sloped)
     gained = (before.objective - found.objective) / found.sizes.objective
     near = np.convolve(np.append(jumps, False), np.ones(6), "full")[2:-3] > 0
     wanted = np.ceil(near * (gained > 0.1 * tol) * found.path.h / (10 * tol))
