@@ -66,7 +66,8 @@ def _against_the_law(
         step = newton_move(
             at.du[:, j], at.duu[:, j], down, np.minimum(system.upper[j] - u[:, j], size)
         )
-        step[np.full(len(s), system.held[j])] = 0
+        # The table's multipliers are too rough to judge a control that a constraint involves.
+        step *= not (system.held[j] or system.path_controls[:, j].any())
         for arc in solution.arcs[name]:
             if arc.kind in ("singular", "constrained"):
                 step[(solution.t >= arc.start) & (solution.t <= arc.end)] = 0
