@@ -5,7 +5,6 @@ cannot, because every iterate is a simulation.
 """
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -76,7 +75,8 @@ class Shooting:
         descents: list[Descent] = []
         for path in paths:
             known = [descent.path for descent in descents if descent.settled]
-            descents.append(self.descend(path, steps, known=known))
+            if descent := self.descend(path, steps, known=known):
+                descents.append(descent)
         return sorted(descents, key=lambda descent: descent.merit)
 
     def leads_to(self, guess: Trajectory, optimum: Trajectory) -> bool:
@@ -84,7 +84,7 @@ class Shooting:
         if self.constrained:
             return False
         start, move = guess.u[:, 0], optimum.u.mean(axis=1) - guess.u[:, 0]
-        along = (self.simulate(start + share * move) for share in (0, 0.05, 0.3, 0.6, 1))
+        along = [guess, *(self.simulate(start + share * move) for share in (0.05, 0.3, 0.6, 1))]
         objectives = np.array([path.objective(self.system) if path else np.nan for path in along])
         # Descent leaves a little undone, so the line may dip below its end by as much.
         return bool(
@@ -104,10 +104,10 @@ class Shooting:
 
     def descend(
         self, path: Trajectory, steps: int, objective: bool = True, known: Sequence[Trajectory] = ()
-    ) -> Descent:
+    ) -> Descent | None:
         """Lower the objective plus penalties or, without `objective`, the penalties alone.
 
-        It stops early on coming close to a `known` optimum.
+        None if it is plainly heading for a `known` optimum.
         """
         from scipy.optimize import fmin_l_bfgs_b
 
@@ -135,7 +135,7 @@ class Shooting:
                 best, best_u = value, u
                 step = np.clip(z - gradient, lower / unit, upper / unit) - z
                 history.append(Iteration(value * scale, float(np.linalg.norm(step)), len(u)))
-                close = np.abs(value * scale - targets) < 2e-3 * np.abs(targets)
+                close = np.abs(value * scale - targets) < 1e-2 * np.abs(targets)
                 if close.any() and self.leads_to(
                     self.simulate(u) or path, known[int(close.argmax())]
                 ):
@@ -144,7 +144,7 @@ class Shooting:
             return np.arcsinh(10 * value), 10 / np.hypot(1, 10 * value) * gradient
 
         settled = not system.m
-        with suppress(StopIteration):
+        try:
             if system.m:
                 *_, report = fmin_l_bfgs_b(
                     merit,
@@ -156,6 +156,8 @@ class Shooting:
                     pgtol=1e-12,
                 )
                 settled = report["warnflag"] == 0 and bool(history)
+        except StopIteration:
+            return None
         # The costates tell how finely to scale each state, and warm-start IPOPT.
         y = self._merit(best_u, np.eye(len(weights))[0])[2]
         path = replace(self.simulate(best_u) or path, y=np.nan_to_num(y))

@@ -45,8 +45,10 @@ class Direct:
             except Failed as failure:
                 failures.append(failure)
                 best = min((path.objective(system) for path in found), default=-np.inf)
-                if not patient and failure.last and failure.last.objective(system) < best:
-                    attempt(failure.last)
+                last = failure.last
+                ahead = not patient and last and last.objective(system) < best
+                if last and ahead and worst_violation(system, survey, last).relative < 1e-2:
+                    attempt(last)
 
         # The most promising guess gets every chance; the rest must soon show that they are better.
         tried: list[Trajectory] = []
@@ -68,7 +70,8 @@ class Direct:
         for failure in failures:
             self._raise_if_unbounded(shooting, failure)
         if not found and usable and system.ng + system.nh:
-            nearest = [shooting.descend(path, 300, objective=False).path for path in usable[:3]]
+            descents = (shooting.descend(path, 300, objective=False) for path in usable[:3])
+            nearest = [descent.path for descent in descents if descent]
             closest = min(nearest, key=lambda path: worst_violation(system, survey, path).relative)
             attempt(closest)
             detected = any(failure.cause == "infeasible" for failure in failures)

@@ -83,7 +83,7 @@ def survey(system: System, run: Run) -> Survey:
 
     trials = [simulated(u) for u in constants]
     usable = [trial for trial in trials if np.isfinite(trial[2])]
-    for share in (0.1, 0.9, 0.01, 0.99, 1e-4) if len(usable) < 2 else ():
+    for share in (0.1, 0.9, 0.01, 0.99, 1e-4) if not usable else ():
         trial = simulated(low + share * (high - low))
         if np.isfinite(trial[2]) and len(usable) < 2:
             usable.append(trial)
