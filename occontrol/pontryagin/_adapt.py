@@ -148,7 +148,7 @@ def _best_of(
 
 def converge(solver: Solver, found: Residuals, to_beat: float = np.inf) -> Solution:
     """Refine a rough optimum until its residuals, and an adaptive replay, meet the tolerance."""
-    run, exact, tightened = solver.run, False, 1.0
+    run, exact, tightened = solver.run, found.path.exact, 1.0
     earlier: list[Residuals] = []
     _give_up_if_beaten(found, to_beat, run)
     if run.intervals is not None:

@@ -14,12 +14,10 @@ from ..model._schemes import RADAU, RK4
 from ..model._solution import Solution
 from ..model._system import System
 from ..pontryagin._adapt import assess, converge
-from ..pontryagin._arcs import Structure
 from ..pontryagin._corners import state_jump
 from ..pontryagin._curves import Curves
-from ..pontryagin._feasibility import check_initial_state
+from ..pontryagin._feasibility import check_initial_state, without_limit
 from ..pontryagin._mesh import NARROWEST
-from ..pontryagin._residuals import Residuals
 from ..pontryagin._run import Failed, Run, Stopped
 from ..pontryagin._survey import Survey, survey
 from ..pontryagin._trajectory import Trajectory
@@ -86,13 +84,13 @@ def solve_warm(system: System, seed: Seed, run: Recorded) -> Optimum | None:
     outline, sweep = survey(system, run), seed.method == "sweep"
     implicit = outline.stiff if sweep else seed.method == "collocation"
     outline, scheme = replace(outline, stiff=implicit), RADAU if implicit else RK4
-    solver = _Once((Sweep if sweep else Direct)(system, outline, scheme, run))
+    solver = (Sweep if sweep else Direct)(system, outline, scheme, run)
     try:
         guess = _fitted(system, outline, seed.path)
         solution = converge(solver, assess(solver, solver.improve(guess)))
     except (Failed, np.linalg.LinAlgError):
         return None
-    if state_jump(system, solution) is not None:
+    if state_jump(system, solution) is not None or without_limit(system, outline, solution):
         return None
     return run.optimum(replace(solution, optima=[solution.objective]))
 
@@ -118,24 +116,3 @@ def _fitted(system: System, outline: Survey, path: Trajectory) -> Trajectory:
     clear = np.abs(path.s[:, None] - missing).min(axis=1) > NARROWEST
     s = np.union1d(path.s[clear], [0.0, *system.breakpoints, 1.0])
     return Curves(system, outline, path).on(s)
-
-
-class _Once:
-    """A solver that does not repeat its last solve, as `converge` asks when the mesh is fine."""
-
-    def __init__(self, solver: Direct | Sweep) -> None:
-        self.solver, self.name, self.most_intervals = solver, solver.name, solver.most_intervals
-        self.system, self.survey, self.run = solver.system, solver.survey, solver.run
-        self.last: Trajectory | None = None
-
-    def explore(self) -> list[Trajectory]:
-        return self.solver.explore()
-
-    def improve(self, guess: Trajectory) -> Trajectory:
-        last = self.last
-        if last is None or last.count != guess.count or not np.allclose(last.u, guess.u, 1e-9, 0):
-            last = self.last = self.solver.improve(guess)
-        return last
-
-    def sharpen(self, found: Residuals, structure: Structure) -> Trajectory | None:
-        return self.solver.sharpen(found, structure)
