@@ -113,7 +113,13 @@ class Transcription:
             padded = np.pad(np.abs(values), ((1, 1), (0, 0)), mode="edge")
             return np.max([padded[:-2], padded[1:-1], padded[2:]], axis=0)
 
-        felt = np.minimum(0.01 * self.sizes.objective / nearby(self.guess.y), self.sizes.x)
+        system, guess, sizes = self.system, self.guess, self.sizes
+        felt = np.minimum(0.01 * sizes.objective / nearby(guess.y), sizes.x)
+        # A guess's costates may know nothing of a target far below a state's peak.
+        normals = np.abs(slopes(system, "end", guess.x[-1], guess.u[-1, 1], 1.0)[1:, : system.n])
+        share = (sizes.end / (normals @ sizes.x)).min(initial=1.0)
+        if share < 1e-3:
+            felt = np.where(system.x0 > 0, np.minimum(felt, share * sizes.x), felt)
         return np.where(
             self.survey.nonnegative, np.maximum(nearby(self.guess.x), felt), self.sizes.x
         )
