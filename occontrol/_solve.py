@@ -158,7 +158,8 @@ def _explained(
     last = failure.last
     if failure.cause == "infeasible" and last is not None:
         violation = worst_violation(system, outline, last)
-        if violation.relative > 0:
+        # A smaller miss may be a target that can only just be met.
+        if violation.relative > 1e-6:
             return (
                 f"{system.title} appears to be infeasible: at the nearest point found, "
                 f"{violation}. Relax that constraint, widen the controls' bounds or lengthen "
