@@ -212,32 +212,31 @@ class Sweeper:
         old, limits = self.rollout, self.bounds.step_limits(self.rollout.w)
         merit = self._merit(old)[0]
         rounding = 1e-14 * (np.abs(old.costs).sum() + abs(merit) + self.sizes.objective)
-        self.length, self._too_soft = 1.0, np.zeros(len(self.stiffness), dtype=bool)
+        length, self._too_soft = 1.0, np.zeros(len(self.stiffness), dtype=bool)
         funnel = max(0.1, 1.2 * self._violations(self.g, self.excess).max(initial=0))
         for _ in range(12):
-            trial = self.forward(old.xi, old.w + self.length * policy.step, policy.gains, *limits)
+            trial = self.forward(old.xi, old.w + length * policy.step, policy.gains, *limits)
             trial_merit, *rows = self._merit(trial)
             fall = merit - trial_merit
             # Far outside the constraints the model may have no minimum, whatever the penalty.
             strayed = self._violations(*rows) > funnel
             if fall > 0 and strayed.any():
                 self._too_soft |= strayed
-            elif fall >= 0.02 * self.length * policy.gain - rounding:
+            elif fall >= 0.02 * length * policy.gain - rounding:
                 g, excess = self.g, self.excess
                 self._accept(trial)
-                self.bounds.follow(old.w, trial.proposed + (1 - self.length) * policy.step, trial.w)
+                self.bounds.follow(old.w, trial.proposed + (1 - length) * policy.step, trial.w)
                 self.path_rows.follow(g, self.g)
                 self.end_rows.follow(excess, self.excess)
                 self.gains = policy.gains
-                if self.length == 1:
+                if length == 1:
                     self.damping = self.damping / 10 * (self.damping > self._least_damping)
-                elif self.length < 0.2:
+                elif length < 0.2:
                     self.damping = max(3 * self.damping, self._least_damping)
                 else:
                     self.damping /= 2
                 return True
-            self.length /= 2
-        self.length = 0
+            length /= 2
         return False
 
     def _violations(self, g: Array, excess: Array) -> Array:
