@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from ..model._calls import Array, call, dense_function
+from ..model._calls import Array, call, chain, dense_function
 from ..model._schemes import Scheme, step_function
 from ..model._solution import Iteration
 from ..model._system import MARGIN, System
@@ -43,15 +43,13 @@ class Shooting:
         self.index = np.maximum.accumulate(index)
         self.h = np.diff(s)
         self._steps = np.column_stack([s[:-1], self.h, np.tile(system.p, (len(self.h), 1))])
-        forward, backward, self._end = system.compiled(
+        self._forward, self._backward, self._end = system.compiled(
             ("shooting", scheme.name), lambda: _functions(system, scheme)
         )
-        self._forward, self._backward = (f.mapaccum(len(self.h)) for f in (forward, backward))
 
     def simulate(self, u: Array) -> Trajectory | None:
         weights = np.zeros((len(u), 1 + self.system.ng))
-        x, costs, _ = call(self._forward, self.system.x0, u, self._steps, weights)
-        x = np.vstack([self.system.x0, x])
+        x, costs, _ = chain(self._forward, self.system.x0, u, self._steps, weights)
         path = unpriced(self.system, self.s, x, np.stack([u, u], axis=1), costs.ravel())
         return path if np.isfinite(x).all() and np.isfinite(path.objective(self.system)) else None
 
@@ -94,13 +92,13 @@ class Shooting:
     def _merit(self, u: Array, weights: Array) -> tuple[float, Array, Array]:
         """The weighted objective plus penalties, and its gradients in the controls and states."""
         system = self.system
-        along = np.tile(weights[: 1 + system.ng], (len(u), 1))
-        x, _, merits = call(self._forward, system.x0, u, self._steps, along)
+        along = np.empty((len(u), 1 + system.ng))
+        along[:] = weights[: 1 + system.ng]
+        x, _, merits = chain(self._forward, system.x0, u, self._steps, along)
         last, of_state, of_control = call(self._end, x[-1], u[-1], system.p, weights)
-        x = np.vstack([system.x0, x[:-1]])
-        y, gradient = call(self._backward, of_state, x[::-1], u[::-1], self._steps[::-1], along)
+        y, gradient = chain(self._backward, of_state, x[-2::-1], u[::-1], self._steps[::-1], along)
         gradient[0] += of_control.ravel()
-        return merits.sum() + last.item(), gradient[::-1], np.vstack([y[::-1], of_state])
+        return merits.sum() + last.item(), gradient[::-1], y[::-1]
 
     def descend(
         self, path: Trajectory, steps: int, objective: bool = True, known: Sequence[Trajectory] = ()

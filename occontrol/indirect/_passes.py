@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from ..model._calls import Array, call, dense_function
+from ..model._calls import Array, chain, over, dense_function
 from ..model._schemes import Scheme, step_function
 from ..model._system import System
 
@@ -66,7 +66,6 @@ class Forward:
         system, self.layout = layout.system, layout
         key = ("forward", scheme.name, layout.sloped.tobytes(), system.held.tobytes())
         self._step = system.compiled(key, lambda: _forward_step(layout, scheme))
-        self._chained = self._step.mapaccum(layout.count)
         constants = [layout.gates, layout.s[:-1], layout.h, np.tile(system.p, (layout.count, 1))]
         self._constants = np.column_stack(constants)
 
@@ -74,17 +73,17 @@ class Forward:
         self, reference: Array, w: Array, gains: Array, low: Array, high: Array
     ) -> Rollout:
         first = np.concatenate([self.layout.system.x0, reference[0, self.layout.system.n :]])
-        xi, *rest = call(self._chained, first, reference[:-1], w, gains, low, high, self._constants)
-        return self._packed(np.vstack([first, xi]), *rest)
+        return self._packed(
+            *chain(self._step, first, reference[:-1], w, gains, low, high, self._constants)
+        )
 
     def separately(self, xi: Array, w: Array) -> Rollout:
         """Each interval from its own given state, which cannot diverge."""
-        gains = np.zeros((*w.shape, xi.shape[1]))
-        step = self._step.map(self.layout.count)
-        return self._packed(xi, *call(step, xi[:-1], xi[:-1], w, gains, w, w, self._constants)[1:])
+        gains = np.zeros(w.shape[1] * xi.shape[1])
+        return self._packed(xi, *over(self._step, xi[:-1], xi[:-1], w, gains, w, w, self._constants)[1:])
 
     def _packed(self, xi: Array, w: Array, proposed: Array, costs: Array, stages: Array) -> Rollout:
-        return Rollout(xi, w, proposed, costs.ravel(), stages.reshape(len(w), -1, stages.shape[1]))
+        return Rollout(xi, w, proposed, costs.ravel(), stages)
 
 
 def _forward_step(layout: Layout, scheme: Scheme) -> Any:
@@ -113,10 +112,8 @@ def _forward_step(layout: Layout, scheme: Scheme) -> Any:
 
 def adjoint_pass(transitions: Array, gradients: Array) -> Array:
     """λ[k] = gradients[k] + transitions[k]ᵀ λ[k + 1], backward from λ[N] = 0."""
-    count, size = gradients.shape
-    chain = _chained(_adjoint_step(size), count)
-    (costates,) = call(chain, np.zeros(size), transitions[::-1], gradients[::-1])
-    return np.vstack([costates[::-1], np.zeros(size)])
+    size = gradients.shape[1]
+    return chain(_adjoint_step(size), np.zeros(size), transitions[::-1], gradients[::-1])[0][::-1]
 
 
 class Policy(NamedTuple):
@@ -131,23 +128,11 @@ class Policy(NamedTuple):
 def riccati_pass(jacobians: Array, hessians: Array, gradients: Array, damping: Array) -> Policy:
     """The second-order companion of the adjoint pass."""
     count, states, size = jacobians.shape
-    chain = _chained(_riccati_step(states, size - states), count)
     arguments = (array[::-1] for array in (jacobians, hessians, gradients, damping))
-    _, policy, facts = call(chain, np.zeros(states * (states + 1)), *arguments)
+    _, policy, facts = chain(_riccati_step(states, size - states), np.zeros(states), *arguments)
     policy = policy.reshape(count, size - states, states + 1)[::-1]
     convex = bool((facts[:, 1] > 0).all() and np.isfinite(policy).all())
     return Policy(policy[..., -1], policy[..., :-1], float(facts[:, 0].sum()), convex)
-
-
-_recent: dict[tuple[int, int], Any] = {}
-
-
-def _chained(step: Any, count: int) -> Any:
-    if (id(step), count) not in _recent:
-        if len(_recent) > 16:
-            _recent.clear()
-        _recent[id(step), count] = step.mapaccum(count)
-    return _recent[id(step), count]
 
 
 @cache

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from ..model._calls import Array, call
+from ..model._calls import Array, chain
 from ..model._schemes import RK4, step_function
 from ..model._solution import Iteration, Solution
 from ..model._system import MARGIN, System
@@ -66,18 +66,16 @@ def relaxed_sweep(system: System, equations: Equations, count: int, run: Run) ->
         )
     s = uniform(count, system.breakpoints)
     steps = s[:-1], np.diff(s), np.tile(system.p, (len(s) - 1, 1))
-    forward = step_function(system, RK4).mapaccum(len(s) - 1)
-    backward = _backward_step(system, equations.adjoint).mapaccum(len(s) - 1)
+    forward = step_function(system, RK4)
+    backward = _backward_step(system, equations.adjoint)
     offs = [system.trace.controls[name].off for name in system.control_names]
     u = np.tile(np.clip(offs, system.lower, system.upper), (len(s), 1))
     history: list[Iteration] = []
     path = None
     for _ in range(_MOST_ITERATIONS):
-        x, costs, _ = call(forward, system.x0, u[:-1], u[1:], *steps)
-        x = np.vstack([system.x0, x])
+        x, costs, _ = chain(forward, system.x0, u[:-1], u[1:], *steps)
         final = slopes(system, "end", x[-1], u[-1], 1.0)[0, : system.n]
-        (costate,) = call(backward, final, *(a[::-1] for a in (ends(x), ends(u), *steps)))
-        costate = np.vstack([costate[::-1], final])
+        costate = chain(backward, final, *(a[::-1] for a in (ends(x), ends(u), *steps)))[0][::-1]
         # Clipping to the bounds would hide a NaN, so look before computing the control.
         if not all(np.isfinite(values).all() for values in (x, costate, costs)):
             raise Failed(

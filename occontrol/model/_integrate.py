@@ -5,7 +5,7 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ._calls import Array, call
+from ._calls import Array, chain
 from ._silence import silenced
 from ._system import MARGIN, System
 
@@ -26,13 +26,12 @@ def integrate(system: System, s: Array, u: Array, rtol: float = 1e-10) -> tuple[
         steps = last - first
         arguments = np.column_stack([intervals[first:last], np.tile(system.p, (steps, 1))])
         stepper = system.compiled(("cvodes", rtol, stiff), lambda: _stepper(system, rtol, stiff))
-        stepper = stepper.mapaccum(steps) if steps > 1 else stepper
         try:
             with silenced():
-                (reached,) = call(stepper, path[first], arguments, np.tile(scale, (steps, 1)))
+                (reached,) = chain(stepper, path[first], arguments, np.tile(scale, (steps, 1)))
         except RuntimeError:
             return False
-        path[first + 1 : last + 1] = reached
+        path[first : last + 1] = reached
         return True
 
     # Tiny absolute tolerances follow a class that nearly dies out and then regrows.

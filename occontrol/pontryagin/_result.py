@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..model._calls import Array
+from ..model._embedded import integrate_resolved
 from ..model._integrate import integrate
 from ..model._solution import Arc, Solution
 from ..model._system import System
@@ -57,11 +58,19 @@ def _with_trend(found: Residuals) -> Array:
     return u
 
 
+def simulated(found: Residuals, u: Array, tol: float) -> tuple[Array, Array]:
+    """States and running cost under controls on the same mesh, with errors far within `tol`."""
+    system, path, allowed = found.system, found.path, 3e-2 * min(tol, 1e-4)
+    if not found.survey.stiff and (quick := integrate_resolved(system, path.s, u, allowed)):
+        return quick
+    # The integrator's errors add up over the intervals. Powers of ten keep its cache small.
+    digits = min(np.ceil(-np.log10(allowed / max(path.count, 300)) - 0.01), 13)
+    return integrate(system, path.s, u, rtol=10.0**-digits)
+
+
 def replay(found: Residuals, shown: Trajectory, tol: float) -> Replay:
     system, path = found.system, found.path
-    # The integrator's errors add up over the intervals. Powers of ten keep its cache small.
-    digits = np.clip(np.ceil(-np.log10(3e-2 * tol / max(path.count, 300)) - 0.01), 8, 13)
-    x, cost = integrate(system, path.s, shown.u, rtol=10.0**-digits)
+    x, cost = simulated(found, shown.u, tol)
     payoff, excess = system.at_end(x[-1], shown.u[-1, 1])
     objective = cost[-1] + payoff + path.end_prices @ excess
     if system.ng:

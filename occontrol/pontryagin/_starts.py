@@ -5,7 +5,7 @@ A start is an array (pieces, controls), constant on equal pieces of the horizon.
 
 import numpy as np
 
-from ..model._calls import Array, call
+from ..model._calls import Array, chain
 from ..model._declarations import Free
 from ..model._integrate import integrate
 from ..model._schemes import RK4, step_function
@@ -121,13 +121,14 @@ def best_pulse(system: System, s: Array, low: Array, high: Array) -> list[Array]
     pulses = [np.where(pieces < k, level, rest) for level in levels for k in (8, 4, 2, 1)]
     if len(levels) < 3:  # both bounds are starts already
         return []
-    rollout = step_function(system, RK4).mapaccum(len(s) - 1)
+    step = step_function(system, RK4)
     steps = s[:-1], np.diff(s), np.tile(system.p, (len(s) - 1, 1))
 
     def objective(pulse: Array) -> float:
         u = on_mesh(pulse, s)
-        x, costs, _ = call(rollout, system.x0, u, u, *steps)
-        return float(np.nan_to_num(costs.sum() + system.at_end(x[-1], u[-1])[0], nan=np.inf))
+        x, costs, _ = chain(step, system.x0, u, u, *steps)
+        total = costs.sum() + system.at_end(x[-1], u[-1])[0]
+        return np.inf if np.isnan(total) else total
 
     best = min(pulses, key=objective)
     return [best] if np.ptp(best, axis=0).any() else []

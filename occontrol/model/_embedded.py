@@ -1,0 +1,83 @@
+"""Error-controlled integration on a mesh that already resolves the solution.
+
+CVODES starts afresh at every node, with tiny first-order steps. An embedded Runge-Kutta pair
+needs no restart, and on such a mesh it takes only a few steps in each interval.
+"""
+
+from typing import Any
+
+import casadi as ca
+import numpy as np
+
+from ._calls import Array, chain, dense_function
+from ._system import MARGIN, System
+
+# Dormand and Prince (1980), J. Comput. Appl. Math. 6, 19. The last row gives the step.
+_TABLEAU = (
+    (1 / 5,),
+    (3 / 40, 9 / 40),
+    (44 / 45, -56 / 15, 32 / 9),
+    (19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729),
+    (9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656),
+    (35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84),
+)
+_ERROR = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
+_PASSES = 3
+# With more steps than this in the average interval, CVODES is the cheaper.
+_MOST_PARTS = 16
+
+
+def integrate_resolved(
+    system: System, s: Array, u: Array, allowed: float
+) -> tuple[Array, Array] | None:
+    """As `integrate`, with relative errors that add up to `allowed`; None if that is costly."""
+    step, count = system.compiled("embedded", lambda: _step(system)), len(s) - 1
+    h, rise = np.diff(s), u[:, 1] - u[:, 0]
+    parts = np.full(count, 2)
+    for _ in range(_PASSES):
+        edges = np.append(0, np.cumsum(parts))
+        k = np.repeat(np.arange(count), parts)
+        share = 1 / parts[k, None]
+        r = (np.arange(len(k)) - edges[k])[:, None] * share
+        data = [s[k, None] + r * h[k, None], share * h[k, None], u[k, 0] + r * rise[k]]
+        data += [share * rise[k], np.tile(system.p, (len(k), 1))]
+        path, errors = chain(step, np.append(system.x0, 0.0), np.hstack(data))
+        path, errors = path[edges], np.add.reduceat(np.abs(errors), edges[:-1])
+        if not (np.isfinite(path).all() and np.isfinite(errors).all()):
+            return None
+        # Each state is followed at its present size, since it may nearly die out and then regrow.
+        sizes = np.maximum(np.abs(path[:-1]), np.abs(path[1:]))
+        sizes[:, -1] = sizes[:, -1].max()
+        errors = (errors / (sizes + _floors(path))).max(axis=1)
+        if errors.sum() <= allowed:
+            return path[:, :-1], path[:, -1]
+        ideal = errors**0.2 * parts**0.8
+        ideal *= (ideal.sum() / (0.5 * allowed)) ** 0.25
+        if ideal.mean() > _MOST_PARTS:
+            return None
+        parts = np.maximum(np.ceil(ideal).astype(int), 2)
+    return None
+
+
+def _floors(path: Array) -> Array:
+    """Far below each state's first value that is not zero."""
+    magnitudes = np.abs(path)
+    first = magnitudes[(magnitudes > 0).argmax(axis=0), np.arange(path.shape[1])]
+    return 1e-8 * first + 1e-300
+
+
+def _step(system: System) -> Any:
+    n, m = system.n, system.m
+    start, data = ca.SX.sym("start", n + 1), ca.SX.sym("data", 2 + 2 * m + len(system.p))
+    s, h, left, rise, p = ca.vertsplit(data, [0, 1, 2, 2 + m, 2 + 2 * m, data.numel()])
+
+    def rates(state: Any, c: float) -> Any:
+        moment = s + min(max(c, MARGIN), 1 - MARGIN) * h
+        return ca.vertcat(*system.rhs(state[:n], left + c * rise, moment, p))
+
+    known = [rates(start, 0.0)]
+    for row in _TABLEAU:
+        reached = start + h * (ca.hcat(known) @ ca.DM(row))
+        known.append(rates(reached, sum(row)))
+    error = h * (ca.hcat(known) @ ca.DM(_ERROR))
+    return dense_function("embedded", [start, data], [reached, error])
