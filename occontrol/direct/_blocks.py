@@ -1,28 +1,60 @@
 """The pieces of the NLP: one interval and the final time, each differentiated once in SX."""
 
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import casadi as ca
 import numpy as np
 
-from ..model._calls import Array
+from ..model._calls import Array, dense_function
 from ..model._schemes import Scheme, radau_defects, rk4_step
 from ..model._system import MARGIN, System
 from ..pontryagin._survey import Survey
 
 
-class Block(NamedTuple):
-    """Functions of (scaled unknowns, data); derivatives come as their non-zeros alone.
+class Sparse(NamedTuple):
+    """A function whose last output is a matrix's non-zeros, with their rows and columns."""
+
+    function: Any
+    pattern: tuple[Array, Array]
+
+
+class Block:
+    """Functions of (scaled unknowns, data), each derived when it is first needed.
 
     The data are the unknowns' scales, the weights of the cost and of each row, then the rest.
     """
 
-    values: Any  # -> cost, rows
-    gradient: Any  # -> cost, its gradient
-    jacobian: Any  # -> rows, their Jacobian
-    hessian: Any  # (…, cost multiplier, row multipliers) -> upper triangle
-    jacobian_pattern: tuple[Array, Array]
-    hessian_pattern: tuple[Array, Array]
+    def __init__(self, z: Any, scales: Any, rest: Any, cost: Any, rows: Any) -> None:
+        weights = ca.SX.sym("weights", 1 + rows.numel())
+        self._cost, self._rows = ca.densify(weights[0] * cost), ca.densify(weights[1:, :] * rows)
+        self._z, self._inputs = z, [z, ca.vertcat(scales, weights, rest)]
+        self.values = ca.Function("values", self._inputs, [self._cost, self._rows])
+
+    @cached_property
+    def gradient(self) -> Any:
+        """-> the cost, its gradient"""
+        gradient = ca.gradient(self._cost, self._z)
+        return dense_function("gradient", self._inputs, [self._cost, gradient])
+
+    @cached_property
+    def jacobian(self) -> Sparse:
+        """-> the rows, their Jacobian"""
+        return _sparse(self._inputs, self._rows, ca.jacobian(self._rows, self._z))
+
+    @cached_property
+    def hessian(self) -> Sparse:
+        """(…, cost multiplier, row multipliers) -> the upper triangle"""
+        of_cost, of_rows = ca.SX.sym("of_cost"), ca.SX.sym("of_rows", self._rows.numel())
+        hessian, _ = ca.hessian(of_cost * self._cost + ca.dot(of_rows, self._rows), self._z)
+        return _sparse([*self._inputs, of_cost, of_rows], ca.triu(hessian))
+
+
+def _sparse(inputs: list[Any], *outputs: Any) -> Sparse:
+    *others, matrix = outputs
+    entries = ca.sparsity_cast(matrix, ca.Sparsity.dense(matrix.nnz(), 1))
+    row, column = (np.array(side, dtype=int) for side in matrix.sparsity().get_triplet())
+    return Sparse(ca.Function("derivative", inputs, [*others, entries]), (row, column))
 
 
 def general_rows(system: System, survey: Survey) -> Array:
@@ -62,7 +94,7 @@ def _interval_block(system: System, survey: Survey, scheme: Scheme, timed: bool)
     g_left = system.path(x, left, s + MARGIN * h, p)
     g_right = system.path(following, right, s + (1 - MARGIN) * h, p)
     rows = [ca.vec(defects), *(g_left[i] for i in at_left), *(g_right[i] for i in at_right)]
-    return _differentiated(scaled, scales, data, cost, ca.vertcat(*rows))
+    return Block(scaled, scales, data, cost, ca.vertcat(*rows))
 
 
 def end_block(system: System) -> Block:
@@ -72,31 +104,6 @@ def end_block(system: System) -> Block:
         size = system.n + system.m
         scaled, scales, p = ca.SX.sym("z", size), ca.SX.sym("d", size), system.symbols()[3]
         x, u = ca.vertsplit(scaled * scales, [0, system.n, size])
-        return _differentiated(scaled, scales, p, *system.end(x, u, p))
+        return Block(scaled, scales, p, *system.end(x, u, p))
 
     return system.compiled("end block", build)
-
-
-def _differentiated(z: Any, scales: Any, rest: Any, cost: Any, rows: Any) -> Block:
-    weights = ca.SX.sym("weights", 1 + rows.numel())
-    cost, rows = ca.densify(weights[0] * cost), ca.densify(weights[1:, :] * rows)
-    inputs = [z, ca.vertcat(scales, weights, rest)]
-    of_cost, of_rows = ca.SX.sym("of_cost"), ca.SX.sym("of_rows", rows.numel())
-    jacobian = ca.jacobian(rows, z)
-    hessian = ca.triu(ca.hessian(of_cost * cost + ca.dot(of_rows, rows), z)[0])
-
-    def entries(matrix: Any) -> Any:
-        return ca.sparsity_cast(matrix, ca.Sparsity.dense(matrix.nnz(), 1))
-
-    def pattern(matrix: Any) -> tuple[Array, Array]:
-        row, column = matrix.sparsity().get_triplet()
-        return np.array(row, dtype=int), np.array(column, dtype=int)
-
-    return Block(
-        ca.Function("values", inputs, [cost, rows]),
-        ca.Function("gradient", inputs, [cost, ca.densify(ca.gradient(cost, z))]),
-        ca.Function("jacobian", inputs, [rows, entries(jacobian)]),
-        ca.Function("hessian", [*inputs, of_cost, of_rows], [entries(hessian)]),
-        pattern(jacobian),
-        pattern(hessian),
-    )

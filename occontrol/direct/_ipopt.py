@@ -1,5 +1,7 @@
 """Map blocks over the mesh, assemble their derivatives, and run IPOPT on the result."""
 
+import itertools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -29,7 +31,7 @@ ROUGH = {
     "bound_push": 1e-3,
     "bound_frac": 1e-3,
 }
-EXACT = {
+EXACT: dict[str, Any] = {
     "tol": 1e-8,
     "mu_strategy": "adaptive",
     "mu_min": 1e-20,
@@ -44,6 +46,27 @@ EXACT = {
     "warm_start_slack_bound_frac": 1e-5,
     "warm_start_mult_bound_push": 1e-7,
 }
+# No step is taken: IPOPT only applies its own test of optimality to the point that it is given.
+ACCEPTING = {
+    **{name: 1e-14 for name in EXACT if name.endswith(("_push", "_frac"))},
+    "warm_start_init_point": "yes",
+    "tol": EXACT["tol"],
+    "max_iter": 0,
+    "hessian_approximation": "limited-memory",
+}
+
+
+class Arguments(NamedTuple):
+    """An NLP's start, data and limits, in the order that nlpsol takes them."""
+
+    z: Array
+    data: Array
+    lower: Array
+    upper: Array
+    row_lower: Array
+    row_upper: Array
+    bound_prices: Array
+    row_prices: Array
 
 
 class Outcome(NamedTuple):
@@ -53,30 +76,32 @@ class Outcome(NamedTuple):
     status: str
     objectives: list[float]
     residuals: list[float]
+    costs: Array | None = None  # of each interval, if they are known
+
+
+def _never(z: Array, /) -> bool:
+    return False
 
 
 class _Watch(ca.Callback):
     """Called by IPOPT after each iteration; a non-zero answer stops it."""
 
-    def __init__(self) -> None:
+    def __init__(self, size: int) -> None:
         ca.Callback.__init__(self)
-        self.run: Run | None = None
-        self.iterations_left = np.inf
+        self.size, self.stops = size, _never
         self.construct("watch", {})
 
     def get_n_in(self) -> int:
         return ca.nlpsol_n_out()
 
     def get_sparsity_in(self, index: int) -> Any:
-        return ca.Sparsity(0, 0)
+        return ca.Sparsity(0, 0) if index else ca.Sparsity.dense(self.size)
 
     def has_eval_buffer(self) -> bool:
         return True
 
     def eval_buffer(self, arguments: Any, results: Any) -> int:
-        self.iterations_left -= 1
-        stop = self.iterations_left < 0 or (self.run is not None and self.run.should_stop())
-        results[0].cast("d")[0] = float(stop)
+        results[0].cast("d")[0] = float(self.stops(np.frombuffer(arguments[0])))
         return 0
 
 
@@ -89,6 +114,7 @@ class Program:
     def __init__(
         self, size: int, initial: Array, placed: list[tuple[Block, Array]], options: dict[str, Any]
     ) -> None:
+        curved = "hessian_approximation" not in options
         z, of_cost = ca.MX.sym("z", size), ca.MX.sym("of_cost")
         widths = [len(index) * block.values.size1_in(1) for block, index in placed]
         heights = [len(index) * block.values.size1_out(1) for block, index in placed]
@@ -110,31 +136,29 @@ class Program:
             costs, entries = block.gradient.map(count)(*inputs)
             gradient_cost += ca.sum2(costs)
             gradient.add(entries, index, np.zeros_like(index))
-            values, entries = block.jacobian.map(count)(*inputs)
+            values, entries = block.jacobian.function.map(count)(*inputs)
             jacobian_rows.append(ca.vec(values))
-            row, column = block.jacobian_pattern
+            row, column = block.jacobian.pattern
             jacobian.add(
                 entries, offsets[i] + height * np.arange(count)[:, None] + row, index[:, column]
             )
+            if not curved:
+                continue
             prices = ca.reshape(block_prices[i], height, count)
-            entries = block.hessian.map(count)(*inputs, ca.repmat(of_cost, 1, count), prices)
-            row, column = (index[:, side] for side in block.hessian_pattern)
+            entries = block.hessian.function.map(count)(
+                *inputs, ca.repmat(of_cost, 1, count), prices
+            )
+            row, column = (index[:, side] for side in block.hessian.pattern)
             # Where two of a block's unknowns are one, their cross term lands on the diagonal.
-            twice = (row[0] == column[0]) & np.not_equal(*block.hessian_pattern)
+            twice = (row[0] == column[0]) & np.not_equal(*block.hessian.pattern)
             entries = ca.diag(ca.DM(1.0 + twice)) @ entries if twice.any() else entries
             hessian.add(entries, np.minimum(row, column), np.maximum(row, column))
 
-        self.watch = _Watch()
-        self.gradient = ca.Function(
-            "grad_f", [z, data], [gradient_cost, ca.densify(gradient.matrix())]
-        )
-        self.jacobian = ca.Function(
-            "jac_g", [z, data], [ca.vertcat(*jacobian_rows), jacobian.matrix()]
-        )
+        self.watch = _Watch(size)
+        point = [z, data]
         settings = {
-            "grad_f": self.gradient,
-            "jac_g": self.jacobian,
-            "hess_lag": ca.Function("hess_lag", [z, data, of_cost, of_rows], [hessian.matrix()]),
+            "grad_f": ca.Function("grad_f", point, [gradient_cost, ca.densify(gradient.matrix())]),
+            "jac_g": ca.Function("jac_g", point, [ca.vertcat(*jacobian_rows), jacobian.matrix()]),
             "iteration_callback": self.watch,
             "no_nlp_grad": True,
             "calc_lam_p": False,
@@ -143,15 +167,26 @@ class Program:
             "inputs_check": False,
             "ipopt": {**_COMMON, **options},
         }
+        if curved:
+            settings["hess_lag"] = ca.Function(
+                "hess_lag", [*point, of_cost, of_rows], [hessian.matrix()]
+            )
         problem = {"x": z, "p": data, "f": cost, "g": ca.vertcat(*rows)}
         self.solver = ca.nlpsol("nlp", "ipopt", problem, settings)
 
-    def solve(self, run: Run, most_iterations: int | None, *arguments: Array) -> Outcome:
-        """`arguments` are nlpsol's: x0, p, lbx, ubx, lbg, ubg, lam_x0 and lam_g0."""
+    def solve(
+        self,
+        run: Run,
+        most_iterations: int | None,
+        arguments: Arguments,
+        arrived: Callable[[Array], bool] = _never,
+    ) -> Outcome:
+        """`arrived` sees each iterate, and may end the search there."""
         stats: dict[str, Any] = {}
-        self.watch.run, self.watch.iterations_left = run, most_iterations or np.inf
+        iterations, limit = itertools.count(1), most_iterations or np.inf
+        self.watch.stops = lambda z: next(iterations) > limit or run.should_stop() or arrived(z)
         z, _, _, bound_prices, row_prices, _ = call(self.solver, *arguments, stats=stats)
-        self.watch.run = None
+        self.watch.stops = _never
         steps = stats.get("iterations", {"obj": [], "inf_pr": [], "inf_du": []})
         residuals = np.maximum(steps["inf_pr"], steps["inf_du"]).tolist()
         return Outcome(

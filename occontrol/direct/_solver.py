@@ -1,6 +1,7 @@
 """The direct methods: RK4 multiple shooting and Radau collocation, both solved by IPOPT."""
 
 from contextlib import suppress
+from itertools import count
 
 import numpy as np
 
@@ -14,7 +15,7 @@ from ..pontryagin._run import Failed, Run
 from ..pontryagin._survey import Survey
 from ..pontryagin._trajectory import Trajectory
 from ._guess import Shooting
-from ._newton import ByNewton
+from ._newton import newton
 from ._switching import with_exact_switches
 from ._transcription import Movable, Transcription
 
@@ -25,7 +26,8 @@ _MOST_RK4_INTERVALS = 5000
 class Direct:
     def __init__(self, system: System, survey: Survey, scheme: Scheme, run: Run) -> None:
         self.system, self.survey, self.scheme, self.run = system, survey, scheme, run
-        self._newton_helps = True
+        # A linear control has no curvature for Newton's method to work with.
+        self._newton_helps = not (survey.linear & ~system.held).any()
         self.name = "collocation" if scheme.implicit else "direct"
         self.most_intervals = MOST_CHOSEN_INTERVALS if scheme.implicit else _MOST_RK4_INTERVALS
 
@@ -37,11 +39,14 @@ class Direct:
         usable = [path for path in simulated if path is not None]
         found: list[Trajectory] = []
         failures: list[Failed] = []
+        numbers = count(1)
 
         def attempt(guess: Trajectory, patient: bool = True, guarded: bool = True) -> None:
-            run.say(f"{self.name}: start {len(found) + len(failures) + 1}, {len(s) - 1} intervals")
+            run.say(f"{self.name}: start {next(numbers)}, {len(s) - 1} intervals")
             try:
-                found.append(self._solve(guess, exact=False, patient=patient, guarded=guarded))
+                nlp = self._nlp(guess, exact=False, guarded=guarded)
+                path = nlp.solve(run, None if patient else _IMPATIENT, found)
+                found.extend([path] * (path not in found))
             except Failed as failure:
                 failures.append(failure)
                 best = min((path.objective(system) for path in found), default=-np.inf)
@@ -62,6 +67,8 @@ class Direct:
                 if settled and not (survey.linear.any() or survey.runaway):
                     self._raise_if_unbounded(shooting, Failed("", guess))
                     found.append(guess)
+                elif (minimum := self._nearby_minimum(guess)) is not None:
+                    found.append(minimum)
                 else:
                     attempt(guess, patient=not found or run.starts > 0, guarded=bool(failures))
         for start in survey.starts[:3]:
@@ -92,36 +99,41 @@ class Direct:
         sizes = np.minimum(self.survey.control_sizes, 2 * np.abs([a.u, b.u]).max(axis=(0, 1, 2)))
         return bool((distance <= 0.03 * sizes).all())
 
-    def _solve(
-        self,
-        guess: Trajectory,
-        exact: bool,
-        movable: Movable | None = None,
-        patient: bool = True,
-        guarded: bool = False,
-    ) -> Trajectory:
-        nlp = Transcription(self.system, self.survey, self.scheme, guess, exact, movable, guarded)
-        return nlp.solve(self.run, None if patient else _IMPATIENT)
+    def _nlp(
+        self, guess: Trajectory, exact: bool, movable: Movable | None = None, guarded: bool = False
+    ) -> Transcription:
+        return Transcription(self.system, self.survey, self.scheme, guess, exact, movable, guarded)
+
+    def _nearby_minimum(self, guess: Trajectory) -> Trajectory | None:
+        """Where Newton's method leads from a simulation, if that is downhill."""
+        if self._newton_helps and not (self.system.ng or self.system.nh or self.survey.runaway):
+            with suppress(Failed):
+                nlp = self._nlp(guess, exact=False)
+                path = nlp.result(newton(nlp, self.run), self.run)
+                if path.objective(self.system) <= guess.objective(self.system):
+                    return path
+        return None
 
     def improve(self, guess: Trajectory) -> Trajectory:
-        # A linear control has no curvature for Newton's method to work with.
-        if (
-            guess.exact
-            and self._newton_helps
-            and not (self.survey.linear & ~self.system.held).any()
-        ):
+        nlp = self._nlp(guess, exact=True)
+        if self._newton_helps:
             with suppress(Failed):
-                nlp = ByNewton(self.system, self.survey, self.scheme, guess, exact=True)
-                return nlp.solve(self.run)
-            self._newton_helps = False
+                outcome = newton(nlp, self.run)
+                # IPOPT judges each new optimum; later meshes only move one that it has accepted.
+                if guess.exact or nlp.accepted(outcome, self.run):
+                    return nlp.result(outcome, self.run)
+            self._newton_helps = not guess.exact
         try:
-            return self._solve(guess, exact=True)
+            return nlp.solve(self.run)
         except Failed:
             # The guess's multipliers may come from a mesh that was far too coarse.
-            return self._solve(self._solve(guess, exact=False, guarded=True), exact=True)
+            rough = self._nlp(guess, exact=False, guarded=True).solve(self.run)
+            return self._nlp(rough, exact=True).solve(self.run)
 
     def sharpen(self, found: Residuals, structure: Structure) -> Trajectory | None:
         self.run.say(f"{self.name}: optimising {len(structure.switches)} switching times")
-        return with_exact_switches(
-            found, structure, self.run.tol, lambda guess, movable: self._solve(guess, True, movable)
-        )
+
+        def solve(guess: Trajectory, movable: Movable) -> Trajectory:
+            return self._nlp(guess, True, movable).solve(self.run)
+
+        return with_exact_switches(found, structure, self.run.tol, solve)

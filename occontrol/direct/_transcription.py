@@ -1,11 +1,12 @@
 """Lay a trajectory out as the unknowns of an NLP, scale it, solve it and read the result back."""
 
 from collections import OrderedDict
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..model._calls import Array, over
+from ..model._calls import Array, call
 from ..model._schemes import RADAU, Scheme
 from ..model._solution import Iteration
 from ..model._system import MARGIN, System
@@ -14,8 +15,8 @@ from ..pontryagin._hamiltonian import slopes
 from ..pontryagin._run import Failed, Run
 from ..pontryagin._survey import Survey
 from ..pontryagin._trajectory import Trajectory
-from ._blocks import end_block, general_rows, interval_block
-from ._ipopt import EXACT, ROUGH, Outcome, Program
+from ._blocks import Block, end_block, general_rows, interval_block
+from ._ipopt import ACCEPTING, EXACT, ROUGH, Arguments, Outcome, Program
 
 _SOLVED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Search_Direction_Becomes_Too_Small")
 _CAUSES = {"Infeasible_Problem_Detected": "infeasible", "Diverging_Iterates": "unbounded"}
@@ -48,10 +49,13 @@ class Transcription:
         self.system, self.survey, self.scheme, self.guess = system, survey, scheme, guess
         self.exact, self.movable, self.guarded = exact, movable, guarded
         self.sizes = sizes_of(system, survey, guess, rough=not exact)
-        self.curves = Curves(system, survey, guess)
         self.rows = general_rows(system, survey)
         self._number_unknowns()
-        self.block = interval_block(system, survey, scheme, movable is not None)
+        self._scale_and_start()
+
+    @property
+    def block(self) -> Block:
+        return interval_block(self.system, self.survey, self.scheme, self.movable is not None)
 
     def _number_unknowns(self) -> None:
         system, count, n = self.system, self.guess.count, self.system.n
@@ -77,17 +81,19 @@ class Transcription:
             parts.append(self.itime[np.column_stack([self.span, self.span + 1])])
         self.local = np.concatenate(parts, axis=1)
         self.final = np.concatenate([self.ix[-1], self.iu[-1, 1]])[None]
+        height = (3 if self.scheme.implicit else 1) * n + int(self.rows.sum())
+        self.local_rows = n + np.arange(count * height).reshape(count, height)
+        self.final_rows = n + count * height + np.arange(system.nh)[None]
 
-    def _program(self, verbose: bool) -> Program:
+    def _program(self, options: dict[str, Any], verbose: bool) -> Program:
         """Building costs about as much as ten iterations, so recent small programs are kept."""
         recent: OrderedDict[Any, Program] = self.system.compiled("programs", OrderedDict)
-        barrier = self._final_barrier()
-        key = (id(self.block), self.exact, barrier, verbose, self.local.tobytes())
+        options = {**options, "print_level": 5 if verbose else 0}
+        key = (id(self.block), *options.items(), self.local.tobytes())
         program = recent.pop(key, None)
         if program is None:
-            options = {**(EXACT if self.exact else ROUGH), "print_level": 5 if verbose else 0}
-            options["compl_inf_tol"] = barrier
-            placed = [(self.block, self.local), (end_block(self.system), self.final)]
+            placed = [(self.block, self.local)]
+            placed += [(end_block(self.system), self.final)] if self.system.has_end else []
             program = Program(self.size, self.ix[0], placed, options)
         if self.local.size * self.local.shape[1] < 1e6:
             recent[key] = program
@@ -95,13 +101,11 @@ class Transcription:
             recent.popitem(last=False)
         return program
 
-    def _final_barrier(self) -> float:
+    def _final_barrier(self, curves: Curves) -> float:
         """A control can matter to the objective in its tenth digit only and still be well
         defined. The barrier must then fall much further than the other residuals can.
         """
-        if not self.exact:
-            return 1e-10
-        least = least_curvature(self.curves, self.sizes)
+        least = least_curvature(curves, self.sizes)
         return float(10 ** np.clip(np.floor(np.log10(1e-7 * least)), -20, -11))
 
     def _state_scales(self) -> Array:
@@ -110,21 +114,22 @@ class Transcription:
         """
 
         def nearby(values: Array) -> Array:
-            padded = np.pad(np.abs(values), ((1, 1), (0, 0)), mode="edge")
-            return np.max([padded[:-2], padded[1:-1], padded[2:]], axis=0)
+            padded = np.abs(np.concatenate([values[:1], values, values[-1:]]))
+            return np.maximum(np.maximum(padded[:-2], padded[2:]), padded[1:-1])
 
         system, guess, sizes = self.system, self.guess, self.sizes
         felt = np.minimum(0.01 * sizes.objective / nearby(guess.y), sizes.x)
         # A guess's costates may know nothing of a target far below a state's peak.
-        normals = np.abs(slopes(system, "end", guess.x[-1], guess.u[-1, 1], 1.0)[1:, : system.n])
-        share = (sizes.end / (normals @ sizes.x)).min(initial=1.0)
-        if share < 1e-3:
-            felt = np.where(system.x0 > 0, np.minimum(felt, share * sizes.x), felt)
+        if system.nh:
+            normals = slopes(system, "end", guess.x[-1], guess.u[-1, 1], 1.0)[1:, : system.n]
+            share = (sizes.end / (np.abs(normals) @ sizes.x)).min()
+            if share < 1e-3:
+                felt = np.where(system.x0 > 0, np.minimum(felt, share * sizes.x), felt)
         return np.where(
             self.survey.nonnegative, np.maximum(nearby(self.guess.x), felt), self.sizes.x
         )
 
-    def solve(self, run: Run, most_iterations: int | None = None) -> Trajectory:
+    def _scale_and_start(self) -> None:
         system, guess, sizes, count = self.system, self.guess, self.sizes, self.guess.count
         state_scales = self._state_scales()
         scale, start = np.ones(self.size), np.zeros(self.size)
@@ -149,7 +154,7 @@ class Transcription:
         columns = [scale[self.local], np.full(count, self.weight), 1 / row_scales, s, h]
         self.data = np.column_stack([*columns, np.tile(system.p, (count, 1))])
         end_data = [scale[self.final[0]], [self.weight], 1 / sizes.end, system.p]
-        data = np.concatenate([self.data.ravel(), *end_data])
+        data = np.concatenate([self.data.ravel(), *(end_data if system.has_end else [])])
 
         on_path = np.broadcast_to(system.path_equality, self.rows.shape)[self.rows]
         per_interval = np.concatenate([np.ones(defect_scales.shape[1], dtype=bool), on_path])
@@ -157,15 +162,46 @@ class Transcription:
         initial = system.x0 / state_scales[0]
         row_lower = np.concatenate([initial, np.where(equality, 0, -np.inf)])
         row_upper = np.concatenate([initial, np.where(equality, 0, _WIDENING)])
-        bound_prices, row_prices = self._first_prices()
-        outcome = self._program(run.verbose).solve(
-            run,
-            most_iterations,
-            *(start / scale, data, lower / scale, upper / scale, row_lower, row_upper),
-            bound_prices * scale * self.weight,
-            row_prices * self.row_scales * self.weight,
+        self.scale, prices = scale, self._first_prices() * self.row_scales * self.weight
+        limits = lower / scale, upper / scale, row_lower, row_upper
+        self.arguments = Arguments(start / scale, data, *limits, np.zeros(self.size), prices)
+
+    def solve(
+        self, run: Run, most_iterations: int | None = None, known: Sequence[Trajectory] = ()
+    ) -> Trajectory:
+        """By IPOPT, which stops early if it arrives at a `known` optimum on the same mesh."""
+        options, arguments = {**ROUGH, "compl_inf_tol": 1e-10}, self.arguments
+        if self.exact:
+            curves = Curves(self.system, self.survey, self.guess)
+            options = {**EXACT, "compl_inf_tol": self._final_barrier(curves)}
+            prices = self._first_bound_prices(curves) * self.scale * self.weight
+            arguments = arguments._replace(bound_prices=prices)
+        program = self._program(options, run.verbose)
+        met: list[Trajectory] = []
+
+        def arrived(z: Array) -> bool:
+            met.extend(other for other in known if self._is_at(z * self.scale, other))
+            return bool(met)
+
+        outcome = program.solve(run, most_iterations, arguments, arrived)
+        return met[0] if met else self.result(outcome, run)
+
+    def _is_at(self, z: Array, other: Trajectory) -> bool:
+        if not (np.abs(z[self.ix] - other.x) <= 1e-2 * np.abs(other.x).max(axis=0)).all():
+            return False
+        sizes = np.minimum(self.sizes.u, 2 * np.abs(other.u).max(axis=(0, 1)))
+        return bool((other.h @ np.abs(z[self.iu] - other.u).mean(axis=1) <= 1e-2 * sizes).all())
+
+    def accepted(self, outcome: Outcome, run: Run) -> bool:
+        """Whether IPOPT, with CasADi's derivatives of the whole step, finds a point optimal."""
+        point = self.arguments._replace(
+            z=outcome.z, bound_prices=outcome.bound_prices, row_prices=outcome.row_prices
         )
-        path = self._read(outcome, scale)
+        return self._program(ACCEPTING, run.verbose).solve(run, None, point).status in _SOLVED
+
+    def result(self, outcome: Outcome, run: Run) -> Trajectory:
+        """The trajectory that a solver reached; Failed unless it is an optimum."""
+        path = self._read(outcome, self.scale)
         run.check(path)
         if outcome.status not in _SOLVED:
             reason = f"IPOPT stopped with {outcome.status.replace('_', ' ').lower()}"
@@ -206,23 +242,26 @@ class Transcription:
             upper[self.itime] = start[self.itime] + self.movable.reach
         return lower, upper
 
-    def _first_prices(self) -> tuple[Array, Array]:
-        """The guess's multipliers for bounds and rows, in the problem's units."""
+    def _first_bound_prices(self, curves: Curves) -> Array:
+        """The guess's multipliers for the bounds, in the problem's units."""
         guess, bounds = self.guess, np.zeros(self.size)
-        if not self.exact:
-            return bounds, np.zeros(len(self.row_scales))
-        pressure = self.curves.at_ends.du * guess.h[:, None, None] / 2
+        pressure = curves.at_ends.du * guess.h[:, None, None] / 2
         room = np.where(pressure > 0, guess.u - self.system.lower, self.system.upper - guess.u)
         np.add.at(bounds, self.iu, np.where(room < 1e-3 * self.sizes.u, -pressure, 0))
         for row, state, side, _ in self._state_bounds():
             bounds[self.ix[1:, state]] += side * guess.path_prices[:, 1, row]
+        return bounds
+
+    def _first_prices(self) -> Array:
+        """The same for the rows."""
+        guess = self.guess
         defects = guess.y[1:]
         if self.scheme.implicit:
             rise = np.diff(guess.y, axis=0)[:, None]
             stages = RADAU.b[:, None] * (guess.y[:-1, None] + RADAU.c[:, None] * rise)
             defects = stages.reshape(guess.count, -1)
         rows = np.hstack([defects, guess.path_prices[:, self.rows]])
-        return bounds, np.concatenate([-guess.y[0], rows.ravel(), guess.end_prices])
+        return np.concatenate([-guess.y[0], rows.ravel(), guess.end_prices])
 
     def _collocation_costates(self, prices: Array, z: Array, s: Array) -> Array:
         """Each node is also the last stage of the interval before it, whose pull on it is -y."""
@@ -249,14 +288,16 @@ class Transcription:
         bound_prices = outcome.bound_prices / scale / self.weight
         for row, state, side, _ in self._state_bounds():
             path_prices[:, 1, row] = np.maximum(side * bound_prices[self.ix[1:, state]], 0)
-        costs = over(self.block.values, outcome.z[self.local], self.data)[0][:, 0] / self.weight
+        costs = outcome.costs
+        if costs is None:
+            costs = call(self.block.values.map(count), outcome.z[self.local], self.data)[0][:, 0]
         steps = zip(outcome.objectives[1:], outcome.residuals[1:], strict=True)
         history = [Iteration(value / self.weight, residual, count) for value, residual in steps]
         return Trajectory(
             s,
             np.vstack([system.x0, z[self.ix[1:]]]),
             np.clip(z[self.iu], system.lower, system.upper),
-            costs,
+            costs / self.weight,
             np.vstack([-prices[:n], defects]),
             path_prices,
             prices[len(prices) - system.nh :],

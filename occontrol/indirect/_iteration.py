@@ -19,7 +19,7 @@ from ..pontryagin._curves import Curves, least_curvature, sizes_of
 from ..pontryagin._feasibility import runs_away
 from ..pontryagin._run import Failed, Run
 from ..pontryagin._survey import Survey
-from ..pontryagin._trajectory import ENDS, Trajectory
+from ..pontryagin._trajectory import Trajectory
 from ._expansion import Expansion
 from ._passes import Forward, Layout, Policy, Rollout, adjoint_pass, riccati_pass
 from ._penalties import Bounds, Constraints
@@ -44,7 +44,6 @@ class Sweeper:
         self.exact, self.path, self.history = exact, guess, list(guess.history)
         self.layout = layout = Layout(system, survey.sloped_in(system, exact), guess.s)
         self.forward = Forward(layout, scheme)
-        self.times = guess.times(ENDS)
         self._measure()
         owner = layout.owner
         self.bounds = Bounds(
@@ -155,7 +154,7 @@ class Sweeper:
         payoff, excess = system.at_end(x[-1], u[-1, 1])
         merit = rollout.costs.sum() + payoff + self.bounds.value(rollout.w)
         if system.ng:
-            (g,) = system.evaluate(system.path, ends(x), u, self.times)
+            (g,) = system.evaluate(system.path, ends(x), u, self.layout.end_times)
             merit += self.path_rows.value(g)
         if system.nh:
             merit += self.end_rows.value(excess)

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import casadi as ca
 import numpy as np
 
-from ..model._calls import Array, chain, over, dense_function
+from ..model._calls import Array, chain, dense_function, over
 from ..model._schemes import Scheme, step_function
-from ..model._system import System
+from ..model._system import MARGIN, System
 
 # Above this many states, dense matrix products beat one unrolled scalar expression.
 _UNROLLED = 12
@@ -28,6 +28,7 @@ class Layout:
         self.owner = np.concatenate([np.arange(m), np.flatnonzero(sloped)])
         self.right = np.where(sloped, m + np.cumsum(sloped) - 1, np.arange(m))
         self.states, self.decisions = n + len(self.held), len(self.owner)
+        self.end_times = s[:-1, None] + self.h[:, None] * [MARGIN, 1 - MARGIN]
         fresh = system.periods(s)
         self.gates = fresh[:, self.held].astype(float)
         self.live = fresh[:, self.owner]  # a held control is decided only where its period starts
@@ -80,7 +81,9 @@ class Forward:
     def separately(self, xi: Array, w: Array) -> Rollout:
         """Each interval from its own given state, which cannot diverge."""
         gains = np.zeros(w.shape[1] * xi.shape[1])
-        return self._packed(xi, *over(self._step, xi[:-1], xi[:-1], w, gains, w, w, self._constants)[1:])
+        return self._packed(
+            xi, *over(self._step, xi[:-1], xi[:-1], w, gains, w, w, self._constants)[1:]
+        )
 
     def _packed(self, xi: Array, w: Array, proposed: Array, costs: Array, stages: Array) -> Rollout:
         return Rollout(xi, w, proposed, costs.ravel(), stages)

@@ -1,6 +1,7 @@
 """Runge-Kutta schemes, and one step of the state equation under a linearly varying control."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import casadi as ca
@@ -19,7 +20,7 @@ class Scheme:
     b: Array
     implicit: bool
 
-    @property
+    @cached_property
     def c(self) -> Array:
         return self.a.sum(axis=1)
 

@@ -120,6 +120,7 @@ class System:
             for part in (arguments, conditions)
         )
         self.ng, self.nh = len(trace.path), len(trace.terminal)
+        self.has_end = bool(self.nh) or not payoff.is_zero()
         self.path_equality = np.array([c.equality for c in trace.path], dtype=bool)
         self.end_equality = np.array([c.equality for c in trace.terminal], dtype=bool)
         # Which controls each path constraint involves; the duration does not count.
@@ -195,6 +196,8 @@ class System:
 
     def at_end(self, x: Array, u: Array) -> tuple[float, Array]:
         """The terminal cost and the excess of each terminal constraint."""
+        if not self.has_end:
+            return 0.0, np.empty(0)
         payoff, excess = call(self.end, x, u, self.p)
         return float(payoff[0, 0]), excess.ravel()
 

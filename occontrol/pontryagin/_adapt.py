@@ -114,8 +114,12 @@ def optimise(solver: Solver) -> Solution:
 
 
 def _same_optimum(a: Residuals, b: Residuals) -> bool:
-    if a.path.count != b.path.count or abs(a.objective - b.objective) > 1e-3 * a.sizes.objective:
+    apart = abs(a.objective - b.objective) / a.sizes.objective
+    if a.path.count != b.path.count or apart > 1e-3:
         return False
+    # Controls that hardly matter are left anywhere by a rough solve.
+    if apart < 1e-7 and (np.abs(a.path.x - b.path.x) <= 1e-3 * a.sizes.x).all():
+        return True
     return bool((a.path.h @ np.abs(a.path.u - b.path.u).mean(axis=1) <= 0.02 * a.sizes.u).all())
 
 

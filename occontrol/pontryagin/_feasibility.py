@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..model._calls import Array
+from ..model._embedded import integrate_resolved
 from ..model._errors import SolveError
 from ..model._integrate import integrate
 from ..model._solution import Solution
@@ -57,8 +58,9 @@ def without_limit(system: System, survey: Survey, solution: Solution) -> str:
     s, u = in_solver_form(system, solution)
 
     def outcome(controls: Array) -> tuple[float, float]:
-        x, cost = integrate(system, s, ends(controls))
-        path = unpriced(system, s, x, ends(controls), np.diff(cost))
+        pairs = ends(controls)
+        x, cost = integrate_resolved(system, s, pairs, 1e-9) or integrate(system, s, pairs)
+        path = unpriced(system, s, x, pairs, np.diff(cost))
         return path.objective(system), worst_violation(system, survey, path).relative
 
     if system.free_time and system.duration(u) > 1e10 * survey.control_sizes[-1]:
@@ -68,14 +70,16 @@ def without_limit(system: System, survey: Survey, solution: Solution) -> str:
     for j in np.flatnonzero(far.any(axis=0)):
         doubled = u.copy()
         doubled[:, j] *= 1 + far[:, j]
-        (before, _), (after, violation) = outcome(u), outcome(doubled)
-        if after <= before + 1e-9 * (solution.objective_scale or 0) and violation < 1e-6:
+        after, violation = outcome(doubled)
+        if violation < 1e-6 and after <= outcome(u)[0] + 1e-9 * (solution.objective_scale or 0):
             return [*system.control_names, "the horizon"][j]
     return ""
 
 
 def check_initial_state(system: System) -> None:
     """No control can mend a state constraint that is broken at the start."""
+    if not system.ng:
+        return
     controls = np.clip(0.0, system.lower, system.upper)
     (g,) = system.evaluate(system.path, system.x0, controls, 0.0)
     size = np.abs(slopes(system, "path", system.x0, controls, 0.0))[:, : system.n] @ abs(system.x0)

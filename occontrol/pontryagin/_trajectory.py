@@ -1,6 +1,7 @@
 """What a solver hands back: its discrete states, controls and multipliers on a mesh."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
@@ -23,9 +24,9 @@ class Trajectory:
     history: list[Iteration] = field(default_factory=list)
     exact: bool = False  # whether it is, or was interpolated from, a fully converged optimum
 
-    @property
+    @cached_property
     def h(self) -> Array:
-        return np.diff(self.s)
+        return self.s[1:] - self.s[:-1]
 
     @property
     def count(self) -> int:
