@@ -13,7 +13,7 @@ import time
 import numpy as np
 
 import occontrol as oc
-from occontrol.model import _system
+from occontrol.model import _equations
 
 SCANS = {
     "asmamaw": ("beta", 5.8e-7, 2.8e-6),  # the two values that the paper uses
@@ -31,11 +31,11 @@ def measure(name: str, cases: int) -> str:
     def cold(indices: np.ndarray) -> list[tuple[float, float]]:
         found = []
         for index in indices:
-            _system._compiled.clear()
+            _equations.remembered.clear()
             began = time.process_time()
             solution = oc.solve(type(problem)(**{parameter: values[index]}))
             found.append((time.process_time() - began, solution.objective))
-        _system._compiled.clear()
+        _equations.remembered.clear()
         return found
 
     # Half before and half after, in case the machine's speed drifts.

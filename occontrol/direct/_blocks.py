@@ -7,7 +7,7 @@ import casadi as ca
 import numpy as np
 
 from ..model._calls import Array, dense_function
-from ..model._schemes import Scheme, radau_defects, rk4_step
+from ..model._schemes import Scheme, radau_defects, step_function
 from ..model._system import MARGIN, System
 from ..pontryagin._survey import Survey
 
@@ -88,12 +88,14 @@ def _interval_block(system: System, survey: Survey, scheme: Scheme, timed: bool)
         stages = ca.horzcat(ca.reshape(inner, n, 2), following)
         defects, cost = radau_defects(system, x, stages, left, right, s, h, p)
     else:
-        reached, cost, _ = rk4_step(system, x, left, right, s, h, p)
+        reached, cost, _ = step_function(system, scheme)(x, left, right, s, h, p)
         defects = reached - following
-    at_left, at_right = (np.flatnonzero(rows).tolist() for rows in general_rows(system, survey))
-    g_left = system.path(x, left, s + MARGIN * h, p)
-    g_right = system.path(following, right, s + (1 - MARGIN) * h, p)
-    rows = [ca.vec(defects), *(g_left[i] for i in at_left), *(g_right[i] for i in at_right)]
+    rows = [ca.vec(defects)]
+    if system.ng:
+        ends = (x, left, s + MARGIN * h), (following, right, s + (1 - MARGIN) * h)
+        for point, imposed in zip(ends, general_rows(system, survey), strict=True):
+            g = system.path(*point, p)
+            rows += [g[i] for i in np.flatnonzero(imposed).tolist()]
     return Block(scaled, scales, data, cost, ca.vertcat(*rows))
 
 

@@ -5,7 +5,7 @@ state forward under the control that minimises the resulting model of the Hamilt
 kept only if the objective falls.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -57,7 +57,8 @@ class Sweeper:
         # Both are relative to the objective.
         self.barrier, stiffness = (1e-6, 1e4) if exact else (1e-3, 1e2)
         self.stiffness = np.full(system.ng + system.nh, stiffness * self.sizes.objective)
-        self.damping = 0.0
+        self._expansion: Expansion | None = None
+        self.damping, self.constrained = 0.0, bool(system.ng + system.nh)
         self.gains = np.zeros((layout.count, layout.decisions, layout.states))
 
     def _measure(self) -> None:
@@ -67,22 +68,28 @@ class Sweeper:
         sizes, ng = self.sizes, self.system.ng
         level = self.barrier * sizes.objective
         self.bounds.set_barrier(level * self.layout.lengths)
-        self.path_rows.set_levels(self.stiffness[:ng] / sizes.path**2, level)
-        self.end_rows.set_levels(self.stiffness[ng:] / sizes.end**2, level)
+        if self.constrained:
+            self.path_rows.set_levels(self.stiffness[:ng] / sizes.path**2, level)
+            self.end_rows.set_levels(self.stiffness[ng:] / sizes.end**2, level)
 
-    def solve(self, known: Sequence[Trajectory] = ()) -> Trajectory:
-        """Sweep to convergence, or until the iterate is plainly heading for a `known` optimum."""
-        final_barrier, feasible = 1e-7, 1e-5
+    def solve(
+        self,
+        known: Sequence[Trajectory] = (),
+        shortcut: Callable[[Trajectory], Trajectory | None] | None = None,
+    ) -> Trajectory:
+        """Sweep to convergence, or until the iterate is plainly heading for a `known` optimum.
+
+        Once the barrier is low, `shortcut` gets one chance to finish from there.
+        """
         curves = Curves(self.system, self.survey, self.path)
-        if self.exact:
-            final_barrier = np.clip(1e-7 * least_curvature(curves, self.sizes), 1e-19, 1e-11)
-            feasible = max(1e-3 * self.run.tol, 1e-11)
+        final_barrier = self._final_barrier(curves)
+        feasible = max(1e-3 * self.run.tol, 1e-11) if self.exact else 1e-5
         self._begin(curves)
         missed = np.full(len(self.stiffness), np.inf)
         for _ in range(_MOST_ITERATIONS):
             policy = self._backward()
             before = self.sizes.objective
-            hurry = 0.1 if self.barrier <= final_barrier else 1 if len(self.stiffness) else 10
+            hurry = 0.1 if self.barrier <= final_barrier else 1 if self.constrained else 10
             enough = max(hurry * self.barrier, 1e-20)
             settled = policy.gain < enough * before and self.damping < 1e3 * self.barrier + 1e-6
             moved = self._forward(policy)
@@ -96,6 +103,10 @@ class Sweeper:
             now = self._recentre()
             if self.barrier <= final_barrier and (now <= feasible).all():
                 return self._finished()
+            if shortcut is not None and self.barrier < 2e-4:
+                if finished := shortcut(replace(self.path, y=self._costates())):
+                    return finished
+                shortcut = None
             self._stiffen((now > feasible) & (now > 0.1 * missed))
             missed = now
             if (now < 1e-2).all():
@@ -103,6 +114,11 @@ class Sweeper:
             self._measure()
             self._set_levels()
         raise Failed(f"the sweep did not converge in {_MOST_ITERATIONS} iterations", self.path)
+
+    def _final_barrier(self, curves: Curves) -> float:
+        if self.exact:
+            return min(max(1e-7 * least_curvature(curves, self.sizes), 1e-19), 1e-11)
+        return 1e-7
 
     def _near(self, other: Trajectory) -> bool:
         distance = self.layout.h @ np.abs(self.path.u - other.u).mean(axis=1) / self.sizes.u
@@ -152,7 +168,7 @@ class Sweeper:
         system, u = self.system, self.layout.controls(rollout.w)
         x, g = rollout.xi[:, : system.n], np.zeros((len(u), 2, 0))
         payoff, excess = system.at_end(x[-1], u[-1, 1])
-        merit = rollout.costs.sum() + payoff + self.bounds.value(rollout.w)
+        merit = rollout.costs.sum() + payoff + self._barrier(rollout.w)
         if system.ng:
             (g,) = system.evaluate(system.path, ends(x), u, self.layout.end_times)
             merit += self.path_rows.value(g)
@@ -161,39 +177,54 @@ class Sweeper:
         finite = np.isfinite(merit) and np.isfinite(x).all() and np.isfinite(rollout.proposed).all()
         return (float(merit) if finite else np.inf), g, excess
 
-    def _accept(self, rollout: Rollout) -> None:
-        self.rollout = rollout
-        _, self.g, self.excess = self._merit(rollout)
+    def _barrier(self, w: Array) -> float:
+        return self.bounds.value(w)
+
+    def _barrier_slopes(self) -> Array | float:
+        return self.bounds.slopes(self.rollout.w)
+
+    def _rounding(self, merit: float) -> float:
+        return 1e-14 * (np.abs(self.rollout.costs).sum() + abs(merit) + self.sizes.objective)
+
+    def _prices(self) -> tuple[Array, Array]:
+        return self.path_rows.prices(self.g), self.end_rows.prices(self.excess)
+
+    def _accept(self, rollout: Rollout, rows: Sequence[Array] = ()) -> None:
+        self.rollout, self._expansion = rollout, None
+        self.g, self.excess = rows or self._merit(rollout)[1:]
         x, u = rollout.xi[:, : self.system.n], self.layout.controls(rollout.w)
         self.path = replace(self.path, x=x, u=u, costs=rollout.costs, history=self.history)
 
     def _adjoint(self, prices: Array, end_prices: Array) -> tuple[Expansion, Array, Array, Array]:
-        """The expansion, the penalised gradient, the first costate and the arriving ones."""
+        """The expansion, the penalised gradient, the costates and the arriving ones."""
         states = self.layout.states
-        local = Expansion(self.layout, self.scheme, self.rollout)
-        gradient = local.cost_gradient + np.einsum("keg,kegd->kd", prices, local.path_rows)
-        gradient[-1] += end_prices @ local.end_rows
-        gradient[:, states:] += self.bounds.derivatives(self.rollout.w)[0]
+        local = self._expansion or Expansion(self.layout, self.scheme, self.rollout)
+        self._expansion, gradient = local, local.cost_gradient.copy()
+        if self.constrained:
+            gradient += np.einsum("keg,kegd->kd", prices, local.path_rows)
+            gradient[-1] += end_prices @ local.end_rows
+        gradient[:, states:] += self._barrier_slopes()
         # The feedback terms vanish at an optimum, and keep the pass stable on the way there.
         closed = local.jacobian[..., :states] + local.jacobian[..., states:] @ self.gains
-        driving = gradient[:, :states] + np.einsum("kw,kws->ks", gradient[:, states:], self.gains)
+        driving = gradient[:, :states] + (gradient[:, None, states:] @ self.gains)[:, 0]
         costates = adjoint_pass(closed, driving)
         arriving = local.arriving_costates(costates[1:], prices, end_prices)
-        return local, gradient, costates[0, : self.system.n], arriving
+        return local, gradient, costates, arriving
 
     def _backward(self) -> Policy:
         layout = self.layout
-        prices, end_prices = self.path_rows.prices(self.g), self.end_rows.prices(self.excess)
+        prices, end_prices = self._prices()
         local, gradient, _, arriving = self._adjoint(prices, end_prices)
         hessian = local.hessian(arriving, prices, end_prices)
         if self.system.ng:
             rows = local.path_rows.reshape(layout.count, -1, gradient.shape[1])
             weights = self.path_rows.curvature(self.g).reshape(layout.count, -1, 1)
             hessian += rows.swapaxes(1, 2) @ (weights * rows)
-        hessian[-1] += local.end_rows.T * self.end_rows.curvature(self.excess) @ local.end_rows
+        if self.system.nh:
+            hessian[-1] += local.end_rows.T * self.end_rows.curvature(self.excess) @ local.end_rows
         if not (np.isfinite(hessian).all() and np.isfinite(gradient).all()):
             raise Failed("the adjoint equations are not finite along the way", self.path)
-        diagonal = self.bounds.derivatives(self.rollout.w)[1] + ~layout.live
+        diagonal = self.bounds.curvature(self.rollout.w) + ~layout.live
         unit = self.sizes.objective * layout.lengths / self.sizes.u[layout.owner] ** 2
         while self.damping < 1e20:
             policy = riccati_pass(local.jacobian, hessian, gradient, diagonal + self.damping * unit)
@@ -210,7 +241,6 @@ class Sweeper:
         """Take the longest step, by halving, that lowers the penalised objective enough."""
         old, limits = self.rollout, self.bounds.step_limits(self.rollout.w)
         merit = self._merit(old)[0]
-        rounding = 1e-14 * (np.abs(old.costs).sum() + abs(merit) + self.sizes.objective)
         length, self._too_soft = 1.0, np.zeros(len(self.stiffness), dtype=bool)
         funnel = max(0.1, 1.2 * self._violations(self.g, self.excess).max(initial=0))
         for _ in range(12):
@@ -221,9 +251,9 @@ class Sweeper:
             strayed = self._violations(*rows) > funnel
             if fall > 0 and strayed.any():
                 self._too_soft |= strayed
-            elif fall >= 0.02 * length * policy.gain - rounding:
+            elif fall >= 0.02 * length * policy.gain - self._rounding(merit):
                 g, excess = self.g, self.excess
-                self._accept(trial)
+                self._accept(trial, rows)
                 self.bounds.follow(old.w, trial.proposed + (1 - length) * policy.step, trial.w)
                 self.path_rows.follow(g, self.g)
                 self.end_rows.follow(excess, self.excess)
@@ -240,6 +270,8 @@ class Sweeper:
 
     def _violations(self, g: Array, excess: Array) -> Array:
         system, sizes = self.system, self.sizes
+        if not self.constrained:
+            return excess
         along = np.where(system.path_equality, np.abs(g), g).max(axis=(0, 1)) / sizes.path
         return np.append(along, np.where(system.end_equality, np.abs(excess), excess) / sizes.end)
 
@@ -271,6 +303,8 @@ class Sweeper:
 
     def _recentre(self) -> Array:
         """Update the multipliers; return how far each constraint is from holding."""
+        if not self.constrained:
+            return self.excess
         along = self.path_rows.recentre(self.g).max(axis=(0, 1)) / self.sizes.path
         missed = self.end_rows.recentre(self.excess)
         # A miss must also be small next to what it is worth.
@@ -282,13 +316,16 @@ class Sweeper:
             raise Failed("the sweep could not meet the constraints", self.path, "infeasible")
         self.stiffness = np.where(slow, factor * self.stiffness, self.stiffness)
 
+    def _costates(self) -> Array:
+        *_, leaving, arriving = self._adjoint(self.path_rows.centre, self.end_rows.centre)
+        return np.vstack([leaving[:1, : self.system.n], arriving])
+
     def _finished(self) -> Trajectory:
-        prices, end_prices = self.path_rows.centre, self.end_rows.centre
-        _, _, first, arriving = self._adjoint(prices, end_prices)
-        steadied = np.vstack([first, arriving])
+        steadied = self._costates()
         # The plain adjoint is the more exact, unless the system is unstable.
         self.gains = np.zeros_like(self.gains)
-        plain = np.vstack(self._adjoint(prices, end_prices)[2:])
+        plain = self._costates()
         allowed = 1e-3 * max(np.abs(steadied * self.sizes.x).max(), self.sizes.objective)
         y = plain if np.abs((plain - steadied) * self.sizes.x).max() < allowed else steadied
-        return replace(self.path, y=y, path_prices=prices, end_prices=end_prices, exact=self.exact)
+        prices = {"path_prices": self.path_rows.centre, "end_prices": self.end_rows.centre}
+        return replace(self.path, y=y, exact=self.exact, **prices)

@@ -5,6 +5,7 @@ an interval is its left controls followed by the right ends of the sloped ones.
 """
 
 from functools import cache
+from itertools import product
 from typing import Any, NamedTuple
 
 import casadi as ca
@@ -13,9 +14,6 @@ import numpy as np
 from ..model._calls import Array, chain, dense_function, over
 from ..model._schemes import Scheme, step_function
 from ..model._system import MARGIN, System
-
-# Above this many states, dense matrix products beat one unrolled scalar expression.
-_UNROLLED = 12
 
 
 class Layout:
@@ -27,6 +25,7 @@ class Layout:
         self.count, self.held = count, np.flatnonzero(system.held)
         self.owner = np.concatenate([np.arange(m), np.flatnonzero(sloped)])
         self.right = np.where(sloped, m + np.cumsum(sloped) - 1, np.arange(m))
+        self._sides = np.array([np.arange(m), self.right])
         self.states, self.decisions = n + len(self.held), len(self.owner)
         self.end_times = s[:-1, None] + self.h[:, None] * [MARGIN, 1 - MARGIN]
         fresh = system.periods(s)
@@ -43,13 +42,13 @@ class Layout:
         self.maps[:, :, self.held, n + np.arange(len(self.held))] = 1 - self.gates[:, None]
 
     def controls(self, w: Array) -> Array:
-        return np.stack([w[:, : self.system.m], w[:, self.right]], axis=1)
+        return w[:, self._sides]
 
     def decided(self, u: Array) -> Array:
         return np.hstack([u[:, 0], u[:, 1, self.sloped]])
 
     def extended(self, x: Array, w: Array) -> Array:
-        return np.hstack([x, np.vstack([w[:1], w])[:, self.held]])
+        return np.hstack([x, np.vstack([w[:1], w])[:, self.held]]) if self.held.size else x
 
 
 class Rollout(NamedTuple):
@@ -100,16 +99,17 @@ def _forward_step(layout: Layout, scheme: Scheme) -> Any:
     gates, s, h, p = ca.vertsplit(constants, edges)
     proposed = planned + gains.T @ (xi - reference)
     # fmin and fmax turn NaN into a bound, so the caller checks `proposed` as well.
-    w = ca.vertsplit(ca.fmin(ca.fmax(proposed, low), high)) if layout.decisions else []
+    w = ca.fmin(ca.fmax(proposed, low), high) if layout.decisions else kind(0, 1)
     for place, j in enumerate(held):
         w[j] = gates[place] * w[j] + (1 - gates[place]) * xi[n + place]
 
-    def pick(which: Any) -> Any:
-        return ca.vertcat(kind(0, 1), *(w[j] for j in which))
+    def pick(which: list[int]) -> Any:
+        return w[which, 0] if which else kind(0, 1)
 
     step = step_function(system, scheme)
-    reached, cost, stages = step(xi[:n], pick(range(system.m)), pick(layout.right), s, h, p)
-    outputs = [ca.vertcat(reached, pick(held)), pick(range(len(w))), proposed, cost, stages]
+    left, right = pick([*range(system.m)]), pick(layout.right.tolist())
+    reached, cost, stages = step(xi[:n], left, right, s, h, p)
+    outputs = [ca.vertcat(reached, pick(held)), w, proposed, cost, stages]
     return dense_function("forward", [xi, reference, planned, gains, low, high, constants], outputs)
 
 
@@ -129,13 +129,25 @@ class Policy(NamedTuple):
 
 
 def riccati_pass(jacobians: Array, hessians: Array, gradients: Array, damping: Array) -> Policy:
-    """The second-order companion of the adjoint pass."""
+    """The second-order companion of the adjoint pass.
+
+    A constant 1 joins the states, which makes the gradients part of the Hessians.
+    """
     count, states, size = jacobians.shape
-    arguments = (array[::-1] for array in (jacobians, hessians, gradients, damping))
-    _, policy, facts = chain(_riccati_step(states, size - states), np.zeros(states), *arguments)
-    policy = policy.reshape(count, size - states, states + 1)[::-1]
-    convex = bool((facts[:, 1] > 0).all() and np.isfinite(policy).all())
-    return Policy(policy[..., -1], policy[..., :-1], float(facts[:, 0].sum()), convex)
+    place = np.append(np.arange(states), np.arange(states, size) + 1)
+    moves, costs = np.zeros((count, states + 1, size + 1)), np.zeros((count, size + 1, size + 1))
+    moves[::-1, :states, :states], moves[:, states, states] = jacobians[..., :states], 1
+    moves[::-1, :states, states + 1 :] = jacobians[..., states:]
+    spans = (slice(states), slice(states)), (slice(states + 1, None), slice(states, None))
+    for (row, given_row), (column, given_column) in product(spans, spans):
+        costs[::-1, row, column] = hessians[:, given_row, given_column]
+    costs[::-1, states, place] = costs[::-1, place, states] = gradients
+    costs[::-1, place[states:], place[states:]] += damping
+    step = _riccati_step(states + 1, size - states)
+    values, policy, margins = chain(step, np.zeros(states + 1), moves, costs)
+    policy = policy.reshape(count, states + 1, size - states).swapaxes(1, 2)[::-1]
+    convex = bool((margins > 0).all() and np.isfinite(policy).all())
+    return Policy(policy[..., -1], policy[..., :-1], -float(values[-1].flat[-1]) / 2, convex)
 
 
 @cache
@@ -147,31 +159,27 @@ def _adjoint_step(size: int) -> Any:
 
 @cache
 def _riccati_step(states: int, decisions: int) -> Any:
-    kind, size = ca.SX if states <= _UNROLLED else ca.MX, states + decisions
-    value = kind.sym("value", states, states + 1)  # the Hessian P, then the gradient p
-    transposed, hessian = kind.sym("transposed", size, states), kind.sym("hessian", size, size)
-    gradient, damping = kind.sym("gradient", size), kind.sym("damping", decisions)
-    carried = transposed @ value
-    q = gradient + carried[:, states]
-    whole = _mirrored(hessian + carried[:, :states] @ transposed.T)
-    coupling = ca.horzcat(whole[states:, :states], q[states:, :])
-    policy, margin = _newton_step(states, decisions)(whole[states:, states:], damping, coupling)
-    earlier = ca.horzcat(whole[:states, :states], q[:states]) + coupling[:, :states].T @ policy
-    facts = ca.vertcat(-ca.dot(q[states:, :], policy[:, states]) / 2, margin)
-    outputs = [ca.horzcat(_mirrored(earlier[:, :states]), earlier[:, states]), policy.T, facts]
-    return dense_function("riccati", [value, transposed, hessian, gradient, damping], outputs)
-
-
-def _mirrored(matrix: Any) -> Any:
-    return ca.triu2symm(ca.triu(matrix))
-
-
-def _newton_step(states: int, decisions: int) -> Any:
-    """Solve with the decisions' Hessian; the margin is positive if that is positive definite."""
-    hessian, damping = ca.SX.sym("hessian", decisions, decisions), ca.SX.sym("damping", decisions)
-    coupling = ca.SX.sym("coupling", decisions, states + 1)
-    outputs = [coupling, 1]
+    """In MX, since its matrix products are far quicker than the same sums unrolled in SX."""
+    size = states + decisions
+    value, transposed = ca.MX.sym("value", states, states), ca.MX.sym("transposed", size, states)
+    hessian = ca.MX.sym("hessian", size, size)
+    whole = ca.mac(transposed @ value, transposed.T, hessian)
+    earlier, policy, margin = whole[:states, :states], ca.MX(0, states), ca.MX(1)
     if decisions:
-        pivots, factor, order = ca.ldl(_mirrored(hessian) + ca.diag(damping), False)
-        outputs = [-ca.ldl_solve(coupling, pivots, factor, order), ca.mmin(pivots)]
-    return dense_function("newton", [hessian, damping, coupling], outputs)
+        inverse, scaled, margin = _inverse_factors(decisions)(whole[states:, states:])
+        coupling = whole[states:, :states]
+        half = scaled @ coupling
+        earlier, policy = ca.mac((inverse @ coupling).T, half, earlier), inverse.T @ half
+    # Rounding errors that are not symmetric would grow.
+    place = np.arange(states**2).reshape(states, states)
+    mirrored = earlier.nz[np.minimum(place, place.T).ravel().tolist()].reshape((states, states))
+    return dense_function("riccati", [value, transposed, hessian], [mirrored, policy, margin])
+
+
+def _inverse_factors(size: int) -> Any:
+    """Of a matrix L D Lᵀ: the inverse of L, minus that of L D, and the least entry of D."""
+    matrix = ca.SX.sym("matrix", size, size)
+    pivots, factor, _ = ca.ldl(ca.triu2symm(ca.triu(matrix)), False)
+    inverse = ca.solve(factor.T + ca.SX.eye(size), ca.SX.eye(size))
+    outputs = [inverse, ca.diag(-1 / pivots) @ inverse, ca.mmin(pivots)]
+    return ca.Function("factors", [matrix], outputs)

@@ -22,10 +22,17 @@ class Bounds:
         self.present = np.isfinite(self.limits) & live
         # The least distance from a bound that floating point still resolves well.
         self.resolution = 1e-13 * np.maximum(np.nan_to_num(np.abs(self.limits), posinf=0), sizes)
+        self._recent: list[tuple[Array, Array]] = []
         self.barrier, self.prices = np.zeros((2, *self.present.shape))
 
     def slack(self, w: Array) -> Array:
-        return np.where(self.present, self.side * (w - self.limits), 1.0)
+        """The last two answers are kept: an iteration asks ten times about two arrays."""
+        for asked, slack in self._recent:
+            if asked is w:
+                return slack
+        slack = np.where(self.present, self.side * (w - self.limits), 1.0)
+        self._recent = [*self._recent[-1:], (w, slack)]
+        return slack
 
     def set_barrier(self, level: Array) -> None:
         self.barrier = self.present * np.maximum(level, self.prices * self.resolution)
@@ -41,9 +48,12 @@ class Bounds:
     def value(self, w: Array) -> float:
         return float(-(self.barrier * np.log(self.slack(w))).sum())
 
-    def derivatives(self, w: Array) -> tuple[Array, Array]:
-        slack = self.slack(w)
-        return -(self.side * self.barrier / slack).sum(axis=0), (self.prices / slack).sum(axis=0)
+    def slopes(self, w: Array) -> Array:
+        from_lower, from_upper = self.barrier / self.slack(w)
+        return from_upper - from_lower
+
+    def curvature(self, w: Array) -> Array:
+        return np.add(*(self.prices / self.slack(w)))
 
     def step_limits(self, w: Array) -> Array:
         kept = np.maximum((1 - _REACH) * self.slack(w), self.resolution / 100)
@@ -54,7 +64,7 @@ class Bounds:
         change = self.side * (proposed - before)
         estimate = (self.barrier - self.prices * change) / self.slack(before)
         central = self.barrier / self.slack(after)
-        self.prices = np.clip(np.maximum(estimate, self.prices / 100), central / 1e3, central * 1e8)
+        self.prices = np.maximum(estimate, self.prices / 100).clip(central / 1e3, central * 1e8)
 
 
 class Constraints:
@@ -72,6 +82,8 @@ class Constraints:
 
     def prices(self, g: Array) -> Array:
         """The multipliers that make the Lagrangian's gradient equal the penalised one."""
+        if not g.size:
+            return g
         pull = self.centre + self.stiffness * g
         product = self.stiffness * self.barrier
         root = np.sqrt(pull**2 + 4 * product)
@@ -91,7 +103,8 @@ class Constraints:
         return np.where(self.imposed, 1 / (give + 1 / self.stiffness), 0.0)
 
     def follow(self, before: Array, after: Array) -> None:
-        self.duals = self.prices(before) + self.curvature(before) * (after - before)
+        if before.size:
+            self.duals = self.prices(before) + self.curvature(before) * (after - before)
 
     def recentre(self, g: Array) -> Array:
         """Update the multipliers; return how far each row is from holding with its slack."""

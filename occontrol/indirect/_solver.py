@@ -1,5 +1,7 @@
 """The "sweep" method. It starts from constant controls and never sees the direct solution."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from ..model._limits import MOST_CHOSEN_INTERVALS
@@ -11,6 +13,7 @@ from ..pontryagin._run import Failed, Run
 from ..pontryagin._starts import on_mesh
 from ..pontryagin._survey import Survey
 from ..pontryagin._trajectory import Trajectory, unpriced
+from ._clipped import ClippedSweeper
 from ._iteration import Sweeper
 from ._passes import Forward, Layout
 
@@ -21,6 +24,7 @@ class Sweep:
 
     def __init__(self, system: System, survey: Survey, scheme: Scheme, run: Run) -> None:
         self.system, self.survey, self.scheme, self.run = system, survey, scheme, run
+        self._clipping_helps = not (system.ng or system.nh or survey.linear.any())
 
     def explore(self) -> list[Trajectory]:
         system, survey = self.system, self.survey
@@ -33,7 +37,8 @@ class Sweep:
         for number, start in enumerate(survey.starts, 1):
             self.run.say(f"sweep: start {number} on {layout.count} intervals")
             try:
-                path = self._sweeper(self._first(forward, start), exact=False).solve(found)
+                sweeper = self._sweeper(self._first(forward, start), exact=False)
+                path = sweeper.solve(found, self._clipped if self._clipping_helps else None)
                 found += [path] * (path not in found)
             except Failed as failure:
                 failures.append(failure)
@@ -56,7 +61,17 @@ class Sweep:
     def _sweeper(self, guess: Trajectory, exact: bool) -> Sweeper:
         return Sweeper(self.system, self.survey, self.scheme, guess, self.run, exact)
 
+    def _clipped(self, guess: Trajectory, exact: bool = False) -> Trajectory | None:
+        if self._clipping_helps:
+            with suppress(Failed):
+                given = self.system, self.survey, self.scheme, guess, self.run
+                return ClippedSweeper(*given, exact).finish()
+        return None
+
     def improve(self, guess: Trajectory) -> Trajectory:
+        if finished := self._clipped(guess, exact=True):
+            return finished
+        self._clipping_helps &= not guess.exact
         return self._sweeper(guess, exact=True).solve()
 
     def sharpen(self, found: Residuals, structure: Structure) -> Trajectory | None:

@@ -16,7 +16,7 @@ _SAMPLES = 20_011
 
 def switching_times(expressions: Any, s: Any, p: Any, values: Array) -> Array:
     """The scaled times at which a condition on time and parameters alone changes its value."""
-    conditions = _conditions(expressions, s, p) if ca.depends_on(expressions, s) else []
+    conditions = _conditions(expressions, s, p)
     if not conditions:
         return np.empty(0)
     function = dense_function("conditions", [s, p], [ca.vertcat(*conditions)])

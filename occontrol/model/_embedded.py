@@ -10,10 +10,13 @@ import casadi as ca
 import numpy as np
 
 from ._calls import Array, chain, dense_function
-from ._system import MARGIN, System
+from ._schemes import moved, stage_inputs
+from ._system import System
 
 # Dormand and Prince (1980), J. Comput. Appl. Math. 6, 19. The last row gives the step.
+_FRACTIONS = (0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1)
 _TABLEAU = (
+    (),
     (1 / 5,),
     (3 / 40, 9 / 40),
     (44 / 45, -56 / 15, 32 / 9),
@@ -40,11 +43,14 @@ def integrate_resolved(
         share = 1 / parts[k, None]
         r = (np.arange(len(k)) - edges[k])[:, None] * share
         data = [s[k, None] + r * h[k, None], share * h[k, None], u[k, 0] + r * rise[k]]
-        data += [share * rise[k], np.tile(system.p, (len(k), 1))]
+        data += [u[k, 0] + (r + share) * rise[k], np.tile(system.p, (len(k), 1))]
         path, errors = chain(step, np.append(system.x0, 0.0), np.hstack(data))
         path, errors = path[edges], np.add.reduceat(np.abs(errors), edges[:-1])
         if not (np.isfinite(path).all() and np.isfinite(errors).all()):
-            return None
+            if parts.min() >= _MOST_PARTS:
+                return None
+            parts = np.maximum(parts, _MOST_PARTS)
+            continue
         # Each state is followed at its present size, since it may nearly die out and then regrow.
         sizes = np.maximum(np.abs(path[:-1]), np.abs(path[1:]))
         sizes[:, -1] = sizes[:, -1].max()
@@ -69,15 +75,10 @@ def _floors(path: Array) -> Array:
 def _step(system: System) -> Any:
     n, m = system.n, system.m
     start, data = ca.SX.sym("start", n + 1), ca.SX.sym("data", 2 + 2 * m + len(system.p))
-    s, h, left, rise, p = ca.vertsplit(data, [0, 1, 2, 2 + m, 2 + 2 * m, data.numel()])
-
-    def rates(state: Any, c: float) -> Any:
-        moment = s + min(max(c, MARGIN), 1 - MARGIN) * h
-        return ca.vertcat(*system.rhs(state[:n], left + c * rise, moment, p))
-
-    known = [rates(start, 0.0)]
-    for row in _TABLEAU:
-        reached = start + h * (ca.hcat(known) @ ca.DM(row))
-        known.append(rates(reached, sum(row)))
-    error = h * (ca.hcat(known) @ ca.DM(_ERROR))
+    s, h, left, right, p = ca.vertsplit(data, [0, 1, 2, 2 + m, 2 + 2 * m, data.numel()])
+    rates: list[Any] = []
+    for row, point in zip(_TABLEAU, stage_inputs(_FRACTIONS, left, right, s, h), strict=True):
+        reached = moved(start, h, row, rates)
+        rates.append(ca.vertcat(*system.rhs(reached[:n], *point, p)))
+    error = moved(ca.SX.zeros(n + 1), h, _ERROR, rates)
     return dense_function("embedded", [start, data], [reached, error])

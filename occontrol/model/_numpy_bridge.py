@@ -129,6 +129,21 @@ def _number_only(original: Callable[[Any], Any], advice: str) -> Callable[[Any],
     return convert
 
 
+def _direct(name: str, operation: int, reflected: bool) -> Callable[[Any, Any], Any]:
+    """An operator that skips CasADi's search through its overloads, and is ten times as fast."""
+    original = getattr(ca.SX, name)
+
+    def apply(self: Any, other: Any) -> Any:
+        if type(other) in (float, int):
+            other = ca.SX(float(other))
+        if not (type(other) is ca.SX and self.is_scalar(True) and other.is_scalar(True)):
+            return original(self, other)
+        return ca.SX.binary(operation, *((other, self) if reflected else (self, other)))
+
+    return apply
+
+
+_ARITHMETIC = {"add": ca.OP_ADD, "sub": ca.OP_SUB, "mul": ca.OP_MUL, "truediv": ca.OP_DIV}
 _NO_NUMBER = (
     "{} is a symbol, but float(), int(), an array of floats or a function of the math module "
     "needs a number. Use NumPy's functions, such as np.exp in place of math.exp."
@@ -149,6 +164,11 @@ _HOOKS: dict[str, Callable[..., Any]] = {
     "__floordiv__": _ELEMENTWISE["floor_divide"],
     "__and__": ca.logic_and,
     "__or__": ca.logic_or,
+    **{
+        f"__{side}{name}__": _direct(f"__{side}{name}__", operation, reflected=bool(side))
+        for name, operation in _ARITHMETIC.items()
+        for side in ("", "r")
+    },
 }
 _lock = threading.RLock()
 

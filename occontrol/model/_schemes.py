@@ -1,5 +1,6 @@
 """Runge-Kutta schemes, and one step of the state equation under a linearly varying control."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -39,37 +40,48 @@ def _radau() -> Scheme:
 RADAU = _radau()
 
 
-def stage_rates(
-    system: System, c: float, x: Any, left: Any, right: Any, s: Any, h: Any, p: Any
-) -> tuple[Any, Any]:
-    """The state's rate and the running cost, a fraction `c` of the way through an interval."""
-    u = left if c == 0 else right if c == 1 else left + c * (right - left)
-    return system.rhs(x, u, s + float(np.clip(c, MARGIN, 1 - MARGIN)) * h, p)
+def moved(start: Any, length: Any, weights: Sequence[float], directions: Sequence[Any]) -> Any:
+    """`start + length · Σ weight · direction` in SX, without the slow overloaded operators."""
+    binary = ca.SX.binary
+    for weight, direction in zip(weights, directions, strict=False):
+        if weight:
+            factor = binary(ca.OP_MUL, ca.SX(weight), length)
+            start = binary(ca.OP_ADD, start, binary(ca.OP_MUL, factor, direction))
+    return start
 
 
-def rk4_step(system: System, x: Any, *interval: Any) -> tuple[Any, Any, Any]:
-    """The next state, the interval's cost and the stage states; `interval` as in `stage_rates`."""
-    h = interval[3]
+def stage_inputs(fractions: Sequence[float], left: Any, right: Any, s: Any, h: Any) -> list[Any]:
+    """The controls and the time at each of some fractions of the way through an interval."""
+    rise, one = ca.SX.binary(ca.OP_SUB, right, left), ca.SX(1)
+    distinct = {
+        c: (
+            right if c == 1 else moved(left, one, [c], [rise]),
+            moved(s, h, [min(max(c, MARGIN), 1 - MARGIN)], [one]),
+        )
+        for c in fractions
+    }
+    return [distinct[c] for c in fractions]
+
+
+def rk4_step(system: System, x: Any, left: Any, right: Any, s: Any, h: Any, p: Any) -> list[Any]:
+    """The next state, the interval's cost and the stage states."""
     rates: list[Any] = []
     stages, costs = [], []
-    for c in RK4.c.tolist():
-        stages.append(x + (c * h) * rates[-1] if rates else x)
-        rate, cost = stage_rates(system, c, stages[-1], *interval)
+    for row, point in zip(RK4.a, stage_inputs(RK4.c.tolist(), left, right, s, h), strict=True):
+        stages.append(moved(x, h, row.tolist(), rates))
+        rate, cost = system.rhs(stages[-1], *point, p)
         rates.append(rate)
         costs.append(cost)
-
-    def rise(k: list[Any]) -> Any:
-        return (h / 6) * (k[0] + 2 * (k[1] + k[2]) + k[3])
-
-    return x + rise(rates), rise(costs), ca.horzcat(*stages)
+    weights = RK4.b.tolist()
+    return [moved(x, h, weights, rates), moved(ca.SX(0), h, weights, costs), ca.horzcat(*stages)]
 
 
-def radau_defects(system: System, x: Any, stages: Any, *interval: Any) -> tuple[Any, Any]:
+def radau_defects(
+    system: System, x: Any, stages: Any, left: Any, right: Any, s: Any, h: Any, p: Any
+) -> tuple[Any, Any]:
     """The collocation equations of one interval (zero when solved), and its cost."""
-    h = interval[3]
-    pairs = [
-        stage_rates(system, c, stages[:, i], *interval) for i, c in enumerate(RADAU.c.tolist())
-    ]
+    points = stage_inputs([*RADAU.c[:2].tolist(), 1.0], left, right, s, h)
+    pairs = [system.rhs(stages[:, i], *point, p) for i, point in enumerate(points)]
     rates, costs = (ca.horzcat(*part) for part in zip(*pairs, strict=True))
     # In this form each equation holds one rate, which keeps the Jacobian sparse.
     rises = (stages - ca.repmat(x, 1, 3)) @ ca.DM(np.linalg.inv(RADAU.a).T)
@@ -89,7 +101,7 @@ def _interval_symbols(system: System, kind: Any) -> list[Any]:
 
 def _explicit_step(system: System) -> Any:
     inputs = _interval_symbols(system, ca.SX)
-    return dense_function("step", inputs, list(rk4_step(system, *inputs)))
+    return dense_function("step", inputs, rk4_step(system, *inputs))
 
 
 def _radau_step(system: System) -> Any:

@@ -4,8 +4,6 @@ Time runs over 0 <= s <= 1 and the objective is minimised. Integrals are extra s
 that are off are parameters. A free final time is one more control, held over the whole horizon.
 """
 
-import hashlib
-from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
@@ -13,10 +11,10 @@ import casadi as ca
 import numpy as np
 
 from ._breakpoints import switching_times
-from ._calls import Array, call, dense_function, over
+from ._calls import Array, call, over
 from ._declarations import Control, Free
+from ._equations import equations_of
 from ._errors import ModelError
-from ._kinks import corners, jump_conditions, rounded
 from ._limits import MAX_INTERVALS
 from ._problem import Problem, active_controls, title
 from ._trace import Trace
@@ -26,9 +24,6 @@ T = TypeVar("T")
 # Equations are evaluated this fraction of an interval inside its ends, so that a jump in time at
 # a mesh node is seen from the correct side.
 MARGIN = 1e-9
-
-_REMEMBERED_STRUCTURES = 8
-_compiled: OrderedDict[bytes, dict[Hashable, Any]] = OrderedDict()
 
 
 class System:
@@ -53,7 +48,7 @@ class System:
         self.x0 = np.array([s.initial for s in trace.states.values()] + [0] * len(trace.integrals))
         self.n, self.m = len(self.x0), len(self.control_names) + self.free_time
         self._set_control_bounds()
-        self._build_functions(smooth)
+        self._take_equations(smooth)
         self._set_time_structure()
 
     def _set_control_bounds(self) -> None:
@@ -68,75 +63,21 @@ class System:
             upper.append(longest)
         self.lower, self.upper = np.array(lower, dtype=float), np.array(upper, dtype=float)
 
-    def _build_functions(self, smooth: bool) -> None:
+    def _take_equations(self, smooth: bool) -> None:
         trace = self.trace
-        s, start, duration = ca.SX.sym("s"), ca.SX.sym("start"), ca.SX.sym("duration")
-        x = ca.vertcat(trace.x, *(symbol for symbol, _ in trace.integrals))
-        u = trace.vector(self.control_names)
-        parts = [
-            ca.vertcat(trace.dynamics, *(rate for _, rate in trace.integrals)),
-            trace.running_cost,
-            ca.vertcat(ca.SX(0, 1), *(c.excess for c in trace.path)),
-            trace.terminal_cost,
-            ca.vertcat(ca.SX(0, 1), *(c.excess for c in trace.terminal)),
-        ]
-        whole, variables = ca.vertcat(*parts), ca.vertcat(x, u)
-        self.has_corners = bool(corners(whole, variables))
-        conditions = jump_conditions(
-            ca.vertcat(*parts[:2]), ca.vertcat(variables, trace.t) if self.free_time else variables
-        )
-        widths = arguments = ca.SX(0, 1)
-        if smooth:
-            whole, widths, arguments = rounded(whole, x, u)
-            parts = ca.vertsplit(whole, np.cumsum([0] + [part.numel() for part in parts]).tolist())
-        self.corner_count = widths.numel()
-        p = ca.vertcat(trace.p, widths, trace.vector(self.held_at), start)
-        values = [item.value for item in trace.parameters.values()] + [0.0] * self.corner_count
-        values += [*self.held_at.values(), self.t0]
-        if isinstance(self.problem.horizon, Free):
-            u = ca.vertcat(u, duration)
-        else:
-            p = ca.vertcat(p, duration)
-            values.append(self.problem.horizon - self.t0)
-        self.p = np.array(values, dtype=float)
-
-        def timed(expression: Any, moment: Any) -> Any:
-            return ca.substitute(trace.with_data(expression), trace.t, start + moment * duration)
-
-        f, cost = duration * timed(parts[0], s), self.sign * duration * timed(parts[1], s)
-        g, payoff, h = timed(parts[2], s), self.sign * timed(parts[3], 1), timed(parts[4], 1)
-        try:
-            self.rhs = dense_function("rhs", [x, u, s, p], [f, cost])
-            self.path = dense_function("path", [x, u, s, p], [g])
-            self.end = dense_function("end", [x, u, p], [payoff, h])
-        except RuntimeError as error:
-            raise ModelError(
-                "The equations use a symbol that does not come from v, or an integral() inside "
-                "another. Declare it as a Parameter, State or Control."
-            ) from error
-
-        self.corner_arguments, self.jump_conditions = (
-            dense_function("kinks", [x, u, s, p], [timed(part, s)]) if part.numel() else None
-            for part in (arguments, conditions)
-        )
+        self.equations = shared = equations_of(trace, self.control_names, smooth)
+        self.rhs, self.path, self.end = shared.rhs, shared.path, shared.end
+        self.has_corners, self.corner_count = shared.has_corners, shared.corner_count
+        self.has_end, self.varies_in_time = shared.has_end, shared.varies_in_time
+        self.path_controls, self.mixed = shared.path_controls, shared.path_controls.any(axis=1)
         self.ng, self.nh = len(trace.path), len(trace.terminal)
-        self.has_end = bool(self.nh) or not payoff.is_zero()
         self.path_equality = np.array([c.equality for c in trace.path], dtype=bool)
         self.end_equality = np.array([c.equality for c in trace.terminal], dtype=bool)
-        # Which controls each path constraint involves; the duration does not count.
-        self.path_controls = np.zeros((self.ng, self.m), dtype=bool)
-        if self.ng and self.control_names:
-            rows, columns = ca.jacobian_sparsity(g, u).get_triplet()
-            self.path_controls[rows, columns] = True
-            self.path_controls[:, len(self.control_names) :] = False
-        self.mixed = self.path_controls.any(axis=1)
-        self.path_varies = np.array(
-            [ca.depends_on(g[i], ca.vertcat(x, s)) for i in range(self.ng)], dtype=bool
-        )
-        self.varies_in_time = bool(ca.depends_on(ca.vertcat(f, cost, g), s))
-        self._time_dependent = ca.vertcat(f, cost, g), s, p
-        text = "".join(function.serialize() for function in (self.rhs, self.path, self.end))
-        self._cache = _remembered(hashlib.sha256(text.encode()).digest())
+        values = [item.value for item in trace.parameters.values()] + [0.0] * self.corner_count
+        values += [*self.held_at.values(), self.t0]
+        if not isinstance(self.problem.horizon, Free):
+            values.append(self.problem.horizon - self.t0)
+        self.p = np.array(values, dtype=float)
 
     def _set_time_structure(self) -> None:
         """`holds[j]` has the times at which control j may change, or is None if at any time."""
@@ -148,7 +89,9 @@ class System:
         if self.free_time:
             self.holds.append(np.zeros(1))
         else:
-            jumps = [switching_times(*self._time_dependent, self.p)]
+            jumps = [self.jumps]
+            if self.varies_in_time:
+                jumps.append(switching_times(*self.equations.time_dependent, self.p))
             for data in self.trace.inputs.values():
                 knots = (np.array(data.times) - self.t0) / self.p[-1]
                 jumps.append(
@@ -180,9 +123,10 @@ class System:
 
     def compiled(self, key: Hashable, build: Callable[[], T]) -> T:
         """What `build` derives from the equations, shared by problems that differ in numbers."""
-        if key not in self._cache:
-            self._cache[key] = build()
-        return self._cache[key]
+        derived = self.equations.derived
+        if key not in derived:
+            derived[key] = build()
+        return derived[key]
 
     def symbols(self) -> tuple[Any, Any, Any, Any]:
         """Fresh symbols for x, u, s and p."""
@@ -222,7 +166,7 @@ class System:
 def inner_times(times: Array) -> Array:
     """The distinct values strictly between 0 and 1, sorted."""
     inside = np.sort(times[(times > 1e-9) & (times < 1 - 1e-9)])
-    return inside[np.diff(inside, prepend=-1.0) > 1e-9]
+    return inside[np.diff(inside, prepend=-1.0) > 1e-9] if inside.size else inside
 
 
 def _constant_controls(problem: Problem, trace: Trace) -> dict[str, float]:
@@ -233,11 +177,3 @@ def _constant_controls(problem: Problem, trace: Trace) -> dict[str, float]:
         elif control.lower is not None and control.lower == control.upper:
             constant[name] = control.lower
     return constant
-
-
-def _remembered(structure: bytes) -> dict[Hashable, Any]:
-    cache = _compiled.pop(structure, {})
-    _compiled[structure] = cache
-    while len(_compiled) > _REMEMBERED_STRUCTURES:
-        _compiled.popitem(last=False)
-    return cache

@@ -47,7 +47,7 @@ def off_the_jumps(s: Array) -> Array:
 
 def ends(values: Array) -> Array:
     """Rows of values at times, as pairs at the two ends of each interval."""
-    return np.stack([values[:-1], values[1:]], axis=1)
+    return np.concatenate([values[:-1, None], values[1:, None]], axis=1)
 
 
 def in_solver_form(system: System, solution: Solution) -> tuple[Array, Array]:

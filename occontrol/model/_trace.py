@@ -80,6 +80,8 @@ class Trace:
             value = value.item()
         if isinstance(value, Real):
             value = float(value)
+        if isinstance(value, ca.SX) and value.is_scalar(True):
+            return value
         if not isinstance(value, float | ca.SX | ca.DM) or not ca.SX(value).is_scalar():
             hint = " Is a `return` missing?" if value is None else ""
             raise ModelError(f"{what} must be one number or expression, not {value!r:.80}.{hint}")
@@ -167,7 +169,7 @@ class Trace:
         parts = {"terminal_cost": self.terminal_cost}
         parts.update({f"Terminal constraint {c.name!r}": c.excess for c in self.terminal})
         for what, expression in parts.items():
-            for symbol in ca.symvar(expression):
+            for symbol in () if expression.is_constant() else ca.symvar(expression):
                 if symbol.name() in self.controls:
                     raise ModelError(
                         f"{what} uses the control {symbol.name()}, which has no final value. "

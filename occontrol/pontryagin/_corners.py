@@ -28,7 +28,7 @@ def optimise_with_corners(
     rounded = System(system.problem, smooth=True) if system.has_corners else system
     if not rounded.corner_count:
         return optimise(make(system))
-    (arguments,) = rounded.evaluate(rounded.corner_arguments, *survey.samples)
+    (arguments,) = rounded.evaluate(rounded.equations.corner_arguments, *survey.samples)
     if not ((arguments > 0).any(axis=0) & (arguments < 0).any(axis=0)).any():
         # No simulation turned a corner, as with max(I, 0); perhaps the optimum does not either.
         with suppress(Failed):
@@ -78,12 +78,12 @@ def state_jump(system: System, solution: Solution) -> float | None:
 
     The costates jump there too, which no method here allows for.
     """
-    if system.jump_conditions is None:
+    if system.equations.jump_conditions is None:
         return None
     s, u = in_solver_form(system, solution)
     x = np.zeros((len(s), system.n))
     x[:, : len(solution.states)] = np.column_stack(list(solution.states.values()))
-    s, sides = off_the_jumps(s), system.jump_conditions
+    s, sides = off_the_jumps(s), system.equations.jump_conditions
     k = np.flatnonzero(np.diff(system.evaluate(sides, x, u, s)[0], axis=0).any(axis=1))
     if not k.size:
         return None

@@ -35,8 +35,6 @@ def sizes_of(system: System, survey: Survey, path: Trajectory, rough: bool = Fal
     used = np.abs(path.u).max(axis=(0, 1))
     u = np.minimum(system.upper - system.lower, np.maximum(2 * used, 1e-2 * survey.control_sizes))
     u = np.maximum(u, survey.control_sizes) if rough else u
-    travel = np.maximum(np.ptp(path.x, axis=0), 1e-6 * x)
-    travel = np.maximum(travel, survey.state_ranges * (1 if rough else 1e-2))
 
     def reach(jacobian: Array, nodes: Array, distance: Array) -> Array:
         """A constraint's size: how far its terms move, and no more than they are where it binds.
@@ -44,21 +42,24 @@ def sizes_of(system: System, survey: Survey, path: Trajectory, rough: bool = Fal
         A target of one case must not be judged against a peak of a million, nor a limit on a
         temperature in kelvin against 300.
         """
+        travel = np.maximum(np.ptp(path.x, axis=0), 1e-6 * x)
+        travel = np.maximum(travel, survey.state_ranges * (1 if rough else 1e-2))
         local = np.maximum(np.abs(path.x[nodes]), 1e-14 * x)
         states = np.minimum(np.where(survey.nonnegative & (system.x0 > 0), local, x), travel)
         moves = np.hstack([states, np.tile(u, (len(nodes), 1))])
         size = np.fmax((np.nan_to_num(np.abs(jacobian), posinf=0) * moves).sum(axis=1), distance)
         return np.where(size > 0, size, 1.0)
 
-    constraints = np.ones(0)
+    constraints = final = np.ones(0)
     if system.ng:
         point = ends(path.x), path.u, path.times(ENDS)
         along = np.abs(slopes(system, "path", *point)).mean(axis=(0, 1))
         (g,) = system.evaluate(system.path, *point)
         constraints = reach(along, g[:, 1].argmax(axis=0) + 1, np.abs(g).min(axis=(0, 1)))
     payoff, excess = system.at_end(path.x[-1], path.u[-1, 1])
-    normals = slopes(system, "end", path.x[-1], path.u[-1, 1], 1.0)[1:]
-    final = reach(normals, np.full(system.nh, -1), np.abs(excess))
+    if system.nh:
+        normals = slopes(system, "end", path.x[-1], path.u[-1, 1], 1.0)[1:]
+        final = reach(normals, np.full(system.nh, -1), np.abs(excess))
     # An objective that is small only because large terms cancel is judged against those terms.
     gross = np.abs(path.costs).sum() + abs(payoff)
     objective = max(abs(path.costs.sum() + payoff), 1e-3 * gross, survey.objective_floor)

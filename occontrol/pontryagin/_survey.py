@@ -10,6 +10,7 @@ import numpy as np
 
 from ..model._calls import Array
 from ..model._diagnose import blow_up, check_start
+from ..model._embedded import integrate_resolved
 from ..model._integrate import integrate
 from ..model._system import MARGIN, System
 from ._forcing import forcing_steps
@@ -78,7 +79,8 @@ def survey(system: System, run: Run) -> Survey:
 
     def simulated(u: Array) -> tuple[Array, Array, float]:
         run.check()
-        x, cost = integrate(system, _PROBE_TIMES, _constant(u), rtol=1e-4)
+        given = system, _PROBE_TIMES, _constant(u)
+        x, cost = integrate_resolved(*given, 3e-3) or integrate(*given, rtol=1e-4)
         return u, x, cost[-1] + system.at_end(x[-1], u)[0]
 
     trials = [simulated(u) for u in constants]
@@ -203,7 +205,7 @@ def _layout(system: System, linear: Array) -> tuple[Array, Array]:
     One that has to follow a moving constraint keeps its slope.
     """
     sloped = ~linear & ~system.held
-    moving = system.path_varies.copy()
+    moving = system.equations.path_varies.copy()
     for _ in range(system.ng):
         moving |= system.path_controls[:, sloped].any(axis=1)
         sloped |= system.path_controls[moving].any(axis=0) & ~system.held

@@ -5,7 +5,7 @@ import time
 from typing import Any, NamedTuple
 
 from .._solve import solve
-from ..model import _system
+from ..model import _equations
 from ..model._declarations import Control, State
 from ..model._problem import Problem
 from ..model._solution import Solution
@@ -41,7 +41,7 @@ def warm_up() -> None:
 
     for method in ("direct", "sweep"):
         solve(WarmUp(), method, tol=0.1, intervals=4)
-    _system._compiled.clear()
+    _equations.remembered.clear()
     for name, module in list(sys.modules.items()):
         if name.startswith("occontrol."):
             for item in list(vars(module).values()):
