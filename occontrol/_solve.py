@@ -76,7 +76,7 @@ def solve(
     check_initial_state(system)
     try:
         with run.catching_interrupts(), np.errstate(all="ignore"):
-            solution = _surveyed_and_solved(system, method, run)
+            solution = solve_surveyed(system, survey(system, run), method, run)
             if run.interrupted:
                 raise Stopped
             return solution
@@ -106,8 +106,7 @@ def check_options(run: Run) -> None:
         require("time_limit", Real, 1e-300, math.inf, "a positive number of seconds")
 
 
-def _surveyed_and_solved(system: System, method: str, run: Run) -> Solution:
-    outline = survey(system, run)
+def solve_surveyed(system: System, outline: Survey, method: str, run: Run) -> Solution:
     try:
         solution = _by_method(system, outline, method, run)
     except Failed as failure:

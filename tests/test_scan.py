@@ -131,7 +131,8 @@ def test_a_warm_start_does_not_settle_on_a_saddle():
 
     with (run := Recorded()).watching():
         seed = solve_cold(System(Pitchfork(tilt=-1)), "direct", run)
-        found = solve_warm(System(Pitchfork(tilt=1.1)), Seed("direct", seed.path), run)
+        near = Seed("direct", seed.path, seed.survey, -np.ones(1))
+        found = solve_warm(System(Pitchfork(tilt=1.1)), np.ones(1), [near], run)
     assert found.solution.objective == pytest.approx(-0.25, abs=1e-3)
 
 

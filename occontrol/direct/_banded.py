@@ -11,17 +11,24 @@ from ..model._calls import Array
 class Pattern:
     """The places of a symmetric pattern's entries. Entries at one place add up.
 
-    `when` gives each row a time; in that order the matrix is a band, unless it is `widest` wide.
+    `when` gives each row a time. In that order it is taken as a band, unless wider than `widest`.
     """
 
-    def __init__(self, rows: Array, columns: Array, when: Array, widest: int) -> None:
+    def __init__(self, places: Array, when: Array, widest: int) -> None:
         self.size, self.order = len(when), np.argsort(when, kind="stable")
         self.rank = np.empty(self.size, dtype=int)
         self.rank[self.order] = np.arange(self.size)
-        self.rows, self.columns = self.rank[rows], self.rank[columns]
-        self.below = self.rows - self.columns
-        self.width = int(self.below.max())
-        self.banded = self.width <= widest
+        self.rows, self.columns = rows, columns = places
+        column = self.rank[columns]
+        below = self.rank[rows] - column
+        self.width = width = int(below.max())
+        self.banded = width <= widest
+        # LAPACK's storage for an LU factorisation; its lower third is that for Cholesky's.
+        self._places = column * (3 * width + 1) + (2 * width + below)
+
+    def _band(self, entries: Array) -> Array:
+        height = 3 * self.width + 1
+        return np.bincount(self._places, entries, self.size * height).reshape(-1, height).T
 
     def solver(self, entries: Array) -> Callable[[Array], Array] | None:
         """The function that solves with the matrix, or None if that is singular."""
@@ -29,10 +36,8 @@ class Pattern:
 
         if not self.banded:
             sparse = self._factored(entries)
-            return sparse and (lambda right: sparse.solve(right[self.order])[self.rank])
-        width, height = self.width, 3 * self.width + 1
-        places = self.columns * height + (2 * width + self.below)
-        band = np.bincount(places, entries, self.size * height).reshape(-1, height).T
+            return sparse and sparse.solve
+        width, band = self.width, self._band(entries)
         factors, pivots, singular = lapack.dgbtrf(band, width, width, overwrite_ab=True)
 
         def solve(right: Array) -> Array:
@@ -45,9 +50,7 @@ class Pattern:
         from scipy.linalg import lapack
 
         if self.banded:
-            lower, height = self.below >= 0, self.width + 1
-            places = (self.columns * height + self.below)[lower]
-            band = np.bincount(places, entries[lower], self.size * height).reshape(-1, height).T
+            band = self._band(entries)[2 * self.width :]
             return bool(lapack.dpbtrf(band, lower=1, overwrite_ab=True)[1] == 0)
         symmetric = {"diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
         factors = self._factored(entries, permc_spec="MMD_AT_PLUS_A", **symmetric)

@@ -49,12 +49,24 @@ class Block:
         hessian, _ = ca.hessian(of_cost * self._cost + ca.dot(of_rows, self._rows), self._z)
         return _sparse([*self._inputs, of_cost, of_rows], ca.triu(hessian))
 
+    @cached_property
+    def patterns(self) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+        """Those of the Jacobian and the Hessian, found without deriving either."""
+        prices = ca.SX.sym("prices", self._rows.numel())
+        gradient = ca.gradient(self._cost + ca.dot(prices, self._rows), self._z)
+        sloped, curved = (ca.jacobian_sparsity(rows, self._z) for rows in (self._rows, gradient))
+        return _places(sloped), _places(ca.triu(curved + curved.T))
+
+
+def _places(pattern: Any) -> tuple[Array, Array]:
+    row, column = pattern.get_triplet()
+    return np.array(row, dtype=int), np.array(column, dtype=int)
+
 
 def _sparse(inputs: list[Any], *outputs: Any) -> Sparse:
     *others, matrix = outputs
     entries = ca.sparsity_cast(matrix, ca.Sparsity.dense(matrix.nnz(), 1))
-    row, column = (np.array(side, dtype=int) for side in matrix.sparsity().get_triplet())
-    return Sparse(ca.Function("derivative", inputs, [*others, entries]), (row, column))
+    return Sparse(ca.Function("derivative", inputs, [*others, entries]), _places(matrix.sparsity()))
 
 
 def general_rows(system: System, survey: Survey) -> Array:
@@ -62,16 +74,20 @@ def general_rows(system: System, survey: Survey) -> Array:
     return survey.imposed & np.array([c.bounded_state is None for c in system.trace.path], bool)
 
 
-def interval_block(system: System, survey: Survey, scheme: Scheme, timed: bool) -> Block:
+def interval_block(
+    system: System, scheme: Scheme, sloped: Array, rows: Array, timed: bool
+) -> Block:
     """Unknowns: x, left controls, sloped right controls, inner stages, next x and, if `timed`,
     the two movable times that the interval lies between.
     """
-    key = ("interval", scheme.name, timed, survey.sloped.tobytes(), survey.imposed.tobytes())
-    return system.compiled(key, lambda: _interval_block(system, survey, scheme, timed))
+    key = ("interval", scheme.name, timed, sloped.tobytes(), rows.tobytes())
+    return system.compiled(key, lambda: _interval_block(system, scheme, sloped, rows, timed))
 
 
-def _interval_block(system: System, survey: Survey, scheme: Scheme, timed: bool) -> Block:
-    n, sloped = system.n, np.flatnonzero(survey.sloped).tolist()
+def _interval_block(
+    system: System, scheme: Scheme, slopes: Array, imposed: Array, timed: bool
+) -> Block:
+    n, sloped = system.n, np.flatnonzero(slopes).tolist()
     counts = [n, system.m, len(sloped), 2 * n * scheme.implicit, n, 2 * timed]
     scaled, scales = ca.SX.sym("z", sum(counts)), ca.SX.sym("scales", sum(counts))
     x, left, own_right, inner, following, times = ca.vertsplit(
@@ -93,9 +109,9 @@ def _interval_block(system: System, survey: Survey, scheme: Scheme, timed: bool)
     rows = [ca.vec(defects)]
     if system.ng:
         ends = (x, left, s + MARGIN * h), (following, right, s + (1 - MARGIN) * h)
-        for point, imposed in zip(ends, general_rows(system, survey), strict=True):
+        for point, here in zip(ends, imposed, strict=True):
             g = system.path(*point, p)
-            rows += [g[i] for i in np.flatnonzero(imposed).tolist()]
+            rows += [g[i] for i in np.flatnonzero(here).tolist()]
     return Block(scaled, scales, data, cost, ca.vertcat(*rows))
 
 

@@ -1,8 +1,7 @@
 """Map blocks over the mesh, assemble their derivatives, and run IPOPT on the result."""
 
-import itertools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import casadi as ca
 import numpy as np
@@ -10,6 +9,8 @@ import numpy as np
 from ..model._calls import Array, call
 from ..pontryagin._run import Run
 from ._blocks import Block
+from ._chained import Chained
+from ._transcription import Arguments, Outcome
 
 _COMMON = {
     "sb": "yes",
@@ -25,6 +26,7 @@ _COMMON = {
     "diverging_iterates_tol": 1e15,
 }
 ROUGH = {
+    "compl_inf_tol": 1e-10,
     "tol": 1e-6,
     "mu_init": 1e-3,
     "max_iter": 300,
@@ -56,30 +58,7 @@ ACCEPTING = {
 }
 
 
-class Arguments(NamedTuple):
-    """An NLP's start, data and limits, in the order that nlpsol takes them."""
-
-    z: Array
-    data: Array
-    lower: Array
-    upper: Array
-    row_lower: Array
-    row_upper: Array
-    bound_prices: Array
-    row_prices: Array
-
-
-class Outcome(NamedTuple):
-    z: Array
-    row_prices: Array
-    bound_prices: Array
-    status: str
-    objectives: list[float]
-    residuals: list[float]
-    costs: Array | None = None  # of each interval, if they are known
-
-
-def _never(z: Array, /) -> bool:
+def never(z: Array, /) -> bool:
     return False
 
 
@@ -88,7 +67,7 @@ class _Watch(ca.Callback):
 
     def __init__(self, size: int) -> None:
         ca.Callback.__init__(self)
-        self.size, self.stops = size, _never
+        self.size, self.stops = size, never
         self.construct("watch", {})
 
     def get_n_in(self) -> int:
@@ -109,10 +88,16 @@ class Program:
     """An NLP whose rows are the initial state, then each block's rows at each of its places.
 
     `placed` pairs a block with the indices (places, unknowns) of the unknowns that it reads.
+    `chained` supplies the first block's Jacobian and Hessian.
     """
 
     def __init__(
-        self, size: int, initial: Array, placed: list[tuple[Block, Array]], options: dict[str, Any]
+        self,
+        size: int,
+        initial: Array,
+        placed: list[tuple[Block, Array]],
+        options: dict[str, Any],
+        chained: Chained | None = None,
     ) -> None:
         curved = "hessian_approximation" not in options
         z, of_cost = ca.MX.sym("z", size), ca.MX.sym("of_cost")
@@ -136,24 +121,26 @@ class Program:
             costs, entries = block.gradient.map(count)(*inputs)
             gradient_cost += ca.sum2(costs)
             gradient.add(entries, index, np.zeros_like(index))
-            values, entries = block.jacobian.function.map(count)(*inputs)
+            if chained is not None and i == 0:
+                (values, entries), (row, column) = chained.jacobian(z), chained.jacobian_pattern
+            else:
+                function, (row, column) = block.jacobian
+                values, entries = function.map(count)(*inputs)
             jacobian_rows.append(ca.vec(values))
-            row, column = block.jacobian.pattern
-            jacobian.add(
-                entries, offsets[i] + height * np.arange(count)[:, None] + row, index[:, column]
-            )
+            row = offsets[i] + height * np.arange(count)[:, None] + row
+            jacobian.add(entries, row, index[:, column])
             if not curved:
                 continue
-            prices = ca.reshape(block_prices[i], height, count)
-            entries = block.hessian.function.map(count)(
-                *inputs, ca.repmat(of_cost, 1, count), prices
-            )
-            row, column = (index[:, side] for side in block.hessian.pattern)
-            # Where two of a block's unknowns are one, their cross term lands on the diagonal.
-            twice = (row[0] == column[0]) & np.not_equal(*block.hessian.pattern)
-            entries = ca.diag(ca.DM(1.0 + twice)) @ entries if twice.any() else entries
+            if chained is not None and i == 0:
+                entries, pattern = chained.hessian(z, of_cost, of_rows), chained.hessian_pattern
+            else:
+                function, pattern = block.hessian
+                prices = ca.reshape(block_prices[i], height, count)
+                entries = function.map(count)(*inputs, ca.repmat(of_cost, 1, count), prices)
+            row, column = (index[:, side] for side in pattern)
             hessian.add(entries, np.minimum(row, column), np.maximum(row, column))
 
+        self.chained = chained
         self.watch = _Watch(size)
         point = [z, data]
         settings = {
@@ -175,18 +162,13 @@ class Program:
         self.solver = ca.nlpsol("nlp", "ipopt", problem, settings)
 
     def solve(
-        self,
-        run: Run,
-        most_iterations: int | None,
-        arguments: Arguments,
-        arrived: Callable[[Array], bool] = _never,
+        self, run: Run, arguments: Arguments, ends_at: Callable[[Array], bool] = never
     ) -> Outcome:
-        """`arrived` sees each iterate, and may end the search there."""
+        """`ends_at` sees each iterate, and may end the search there."""
         stats: dict[str, Any] = {}
-        iterations, limit = itertools.count(1), most_iterations or np.inf
-        self.watch.stops = lambda z: next(iterations) > limit or run.should_stop() or arrived(z)
+        self.watch.stops = lambda z: run.should_stop() or ends_at(z)
         z, _, _, bound_prices, row_prices, _ = call(self.solver, *arguments, stats=stats)
-        self.watch.stops = _never
+        self.watch.stops = never
         steps = stats.get("iterations", {"obj": [], "inf_pr": [], "inf_du": []})
         residuals = np.maximum(steps["inf_pr"], steps["inf_du"]).tolist()
         return Outcome(

@@ -13,6 +13,8 @@ from ..pontryagin._trajectory import ENDS
 from ._blocks import Block
 from ._transcription import Transcription
 
+_MOST_ENTRIES = 10_000_000
+
 
 class Slopes(NamedTuple):
     """Each array has a first axis for the places. All is scaled as in the NLP."""
@@ -37,16 +39,20 @@ class Part(Protocol):
         """Of the Lagrangian, where `slopes` was last called."""
 
 
+def fits_in_memory(nlp: Transcription) -> bool:
+    return nlp.local.size * nlp.local.shape[1] <= _MOST_ENTRIES
+
+
 def parts_of(nlp: Transcription) -> list[Part]:
-    intervals = _FromBlock(nlp, nlp.block) if nlp.scheme.implicit else _ShootingIntervals(nlp)
+    intervals = _FromBlock(nlp, nlp.block) if nlp.scheme.implicit else ShootingIntervals(nlp)
     return [intervals, *([_FinalTime(nlp)] if nlp.system.has_end else [])]
 
 
-class _ShootingIntervals:
+class ShootingIntervals:
     def __init__(self, nlp: Transcription) -> None:
         self.nlp, self.index, self.row_index = nlp, nlp.local, nlp.local_rows
         system, n, m = nlp.system, nlp.system.n, nlp.system.m
-        width, sloped = self.index.shape[1], nlp.survey.sloped
+        width, sloped = self.index.shape[1], nlp.sloped
         self.own = own = width - n  # the unknowns that the step reads; the next state follows
         right = np.where(sloped, m + np.cumsum(sloped) - 1, np.arange(m))
         unit = np.eye(width)
@@ -82,11 +88,11 @@ class _ShootingIntervals:
         weighted = nlp.weight * costs[:, 0], nlp.weight * self.scales * gradients
         return Slopes(*weighted, rows / self.row_scales, jacobians)
 
-    def hessians(self, prices: Array) -> Array:
+    def hessians(self, prices: Array, of_cost: float = 1.0) -> Array:
         nlp, own, n = self.nlp, self.own, self.nlp.system.n
         prices = prices[self.row_index] / self.row_scales / nlp.weight
         total = np.zeros((len(prices), *self.in_hessian.shape))
-        total[:, :own, :own] = self.stages.hessian(prices[:, :n])
+        total[:, :own, :own] = self.stages.hessian(prices[:, :n], of_cost)
         if nlp.rows.any():
             at_ends = np.zeros((len(prices), *nlp.rows.shape))
             at_ends[:, nlp.rows] = prices[:, n:]

@@ -16,7 +16,9 @@ from ..pontryagin._survey import Survey
 from ..pontryagin._trajectory import Trajectory
 from ._guess import Shooting
 from ._newton import newton
+from ._searches import accepted, search, solved
 from ._switching import with_exact_switches
+from ._trails import Trails
 from ._transcription import Movable, Transcription
 
 _IMPATIENT = 40
@@ -37,7 +39,8 @@ class Direct:
         shooting = Shooting(system, survey, self.scheme, s, run)
         simulated = (shooting.simulate(shooting.controls(start)) for start in survey.starts)
         usable = [path for path in simulated if path is not None]
-        found: list[Trajectory] = []
+        trails = Trails(survey.control_sizes)
+        found = trails.optima
         failures: list[Failed] = []
         numbers = count(1)
 
@@ -45,8 +48,7 @@ class Direct:
             run.say(f"{self.name}: start {next(numbers)}, {len(s) - 1} intervals")
             try:
                 nlp = self._nlp(guess, exact=False, guarded=guarded)
-                path = nlp.solve(run, None if patient else _IMPATIENT, found)
-                found.extend([path] * (path not in found))
+                search(nlp, run, np.inf if patient else _IMPATIENT, trails)
             except Failed as failure:
                 failures.append(failure)
                 best = min((path.objective(system) for path in found), default=-np.inf)
@@ -66,9 +68,9 @@ class Direct:
                 # A settled descent is as good as a rough solve, unless a control is bang-bang.
                 if settled and not (survey.linear.any() or survey.runaway):
                     self._raise_if_unbounded(shooting, Failed("", guess))
-                    found.append(guess)
+                    trails.add(guess)
                 elif (minimum := self._nearby_minimum(guess)) is not None:
-                    found.append(minimum)
+                    trails.add(minimum)
                 else:
                     attempt(guess, patient=not found or run.starts > 0, guarded=bool(failures))
         for start in survey.starts[:3]:
@@ -120,20 +122,20 @@ class Direct:
             with suppress(Failed):
                 outcome = newton(nlp, self.run)
                 # IPOPT judges each new optimum; later meshes only move one that it has accepted.
-                if guess.exact or nlp.accepted(outcome, self.run):
+                if guess.exact or accepted(nlp, outcome, self.run):
                     return nlp.result(outcome, self.run)
             self._newton_helps = not guess.exact
         try:
-            return nlp.solve(self.run)
+            return solved(nlp, self.run)
         except Failed:
             # The guess's multipliers may come from a mesh that was far too coarse.
-            rough = self._nlp(guess, exact=False, guarded=True).solve(self.run)
-            return self._nlp(rough, exact=True).solve(self.run)
+            rough = solved(self._nlp(guess, exact=False, guarded=True), self.run)
+            return solved(self._nlp(rough, exact=True), self.run)
 
     def sharpen(self, found: Residuals, structure: Structure) -> Trajectory | None:
         self.run.say(f"{self.name}: optimising {len(structure.switches)} switching times")
 
         def solve(guess: Trajectory, movable: Movable) -> Trajectory:
-            return self._nlp(guess, True, movable).solve(self.run)
+            return solved(self._nlp(guess, True, movable), self.run)
 
         return with_exact_switches(found, structure, self.run.tol, solve)

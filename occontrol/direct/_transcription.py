@@ -1,8 +1,6 @@
-"""Lay a trajectory out as the unknowns of an NLP, scale it, solve it and read the result back."""
+"""Lay a trajectory out as the unknowns of an NLP, scale it, and read a solver's result back."""
 
-from collections import OrderedDict
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,19 +8,45 @@ from ..model._calls import Array, call
 from ..model._schemes import RADAU, Scheme
 from ..model._solution import Iteration
 from ..model._system import MARGIN, System
-from ..pontryagin._curves import Curves, least_curvature, sizes_of
+from ..pontryagin._curves import Curves, sizes_of
 from ..pontryagin._hamiltonian import slopes
 from ..pontryagin._run import Failed, Run
 from ..pontryagin._survey import Survey
 from ..pontryagin._trajectory import Trajectory
-from ._blocks import Block, end_block, general_rows, interval_block
-from ._ipopt import ACCEPTING, EXACT, ROUGH, Arguments, Outcome, Program
+from ._blocks import Block, general_rows, interval_block
 
 _SOLVED = ("Solve_Succeeded", "Solved_To_Acceptable_Level", "Search_Direction_Becomes_Too_Small")
 _CAUSES = {"Infeasible_Problem_Detected": "infeasible", "Diverging_Iterates": "unbounded"}
 # Inequalities are widened by this much of their size, so that one that can only just be met,
 # such as a final value on a bound, still has an inside.
 _WIDENING = 1e-9
+
+
+class Arguments(NamedTuple):
+    """An NLP's start, data and limits, in the order that nlpsol takes them."""
+
+    z: Array
+    data: Array
+    lower: Array
+    upper: Array
+    row_lower: Array
+    row_upper: Array
+    bound_prices: Array
+    row_prices: Array
+
+
+class Outcome(NamedTuple):
+    z: Array
+    row_prices: Array
+    bound_prices: Array
+    status: str
+    objectives: list[float]
+    residuals: list[float]
+    costs: Array | None = None  # of each interval, if they are known
+
+    @property
+    def solved(self) -> bool:
+        return self.status in _SOLVED
 
 
 class Movable(NamedTuple):
@@ -55,7 +79,9 @@ class Transcription:
 
     @property
     def block(self) -> Block:
-        return interval_block(self.system, self.survey, self.scheme, self.movable is not None)
+        return interval_block(
+            self.system, self.scheme, self.sloped, self.rows, self.movable is not None
+        )
 
     def _number_unknowns(self) -> None:
         system, count, n = self.system, self.guess.count, self.system.n
@@ -70,10 +96,10 @@ class Transcription:
         left = np.zeros((count, system.m), dtype=int)
         left[self.fresh] = take(int(self.fresh.sum()))
         self.iu = np.repeat(np.maximum.accumulate(left)[:, None], 2, axis=1)
-        sloped = self.survey.sloped_in(system, self.exact)
+        self.sloped = sloped = self.survey.sloped_in(system, self.exact)
         self.iu[:, 1, sloped] = take(count, int(sloped.sum()))
         self.inner = take(count, 2 * self.scheme.implicit, n)
-        parts = [self.ix[:-1], self.iu[:, 0], self.iu[:, 1, self.survey.sloped]]
+        parts = [self.ix[:-1], self.iu[:, 0], self.iu[:, 1, sloped]]
         parts += [self.inner.reshape(count, -1), self.ix[1:]]
         if self.movable is not None:
             self.itime = take(len(self.movable.nodes))
@@ -84,29 +110,6 @@ class Transcription:
         height = (3 if self.scheme.implicit else 1) * n + int(self.rows.sum())
         self.local_rows = n + np.arange(count * height).reshape(count, height)
         self.final_rows = n + count * height + np.arange(system.nh)[None]
-
-    def _program(self, options: dict[str, Any], verbose: bool) -> Program:
-        """Building costs about as much as ten iterations, so recent small programs are kept."""
-        recent: OrderedDict[Any, Program] = self.system.compiled("programs", OrderedDict)
-        options = {**options, "print_level": 5 if verbose else 0}
-        key = (id(self.block), *options.items(), self.local.tobytes())
-        program = recent.pop(key, None)
-        if program is None:
-            placed = [(self.block, self.local)]
-            placed += [(end_block(self.system), self.final)] if self.system.has_end else []
-            program = Program(self.size, self.ix[0], placed, options)
-        if self.local.size * self.local.shape[1] < 1e6:
-            recent[key] = program
-        while len(recent) > 8:
-            recent.popitem(last=False)
-        return program
-
-    def _final_barrier(self, curves: Curves) -> float:
-        """A control can matter to the objective in its tenth digit only and still be well
-        defined. The barrier must then fall much further than the other residuals can.
-        """
-        least = least_curvature(curves, self.sizes)
-        return float(10 ** np.clip(np.floor(np.log10(1e-7 * least)), -20, -11))
 
     def _state_scales(self) -> Array:
         """Positive states are scaled node by node. A class that falls by six orders of magnitude
@@ -166,44 +169,11 @@ class Transcription:
         limits = lower / scale, upper / scale, row_lower, row_upper
         self.arguments = Arguments(start / scale, data, *limits, np.zeros(self.size), prices)
 
-    def solve(
-        self, run: Run, most_iterations: int | None = None, known: Sequence[Trajectory] = ()
-    ) -> Trajectory:
-        """By IPOPT, which stops early if it arrives at a `known` optimum on the same mesh."""
-        options, arguments = {**ROUGH, "compl_inf_tol": 1e-10}, self.arguments
-        if self.exact:
-            curves = Curves(self.system, self.survey, self.guess)
-            options = {**EXACT, "compl_inf_tol": self._final_barrier(curves)}
-            prices = self._first_bound_prices(curves) * self.scale * self.weight
-            arguments = arguments._replace(bound_prices=prices)
-        program = self._program(options, run.verbose)
-        met: list[Trajectory] = []
-
-        def arrived(z: Array) -> bool:
-            met.extend(other for other in known if self._is_at(z * self.scale, other))
-            return bool(met)
-
-        outcome = program.solve(run, most_iterations, arguments, arrived)
-        return met[0] if met else self.result(outcome, run)
-
-    def _is_at(self, z: Array, other: Trajectory) -> bool:
-        if not (np.abs(z[self.ix] - other.x) <= 1e-2 * np.abs(other.x).max(axis=0)).all():
-            return False
-        sizes = np.minimum(self.sizes.u, 2 * np.abs(other.u).max(axis=(0, 1)))
-        return bool((other.h @ np.abs(z[self.iu] - other.u).mean(axis=1) <= 1e-2 * sizes).all())
-
-    def accepted(self, outcome: Outcome, run: Run) -> bool:
-        """Whether IPOPT, with CasADi's derivatives of the whole step, finds a point optimal."""
-        point = self.arguments._replace(
-            z=outcome.z, bound_prices=outcome.bound_prices, row_prices=outcome.row_prices
-        )
-        return self._program(ACCEPTING, run.verbose).solve(run, None, point).status in _SOLVED
-
     def result(self, outcome: Outcome, run: Run) -> Trajectory:
         """The trajectory that a solver reached; Failed unless it is an optimum."""
         path = self._read(outcome, self.scale)
         run.check(path)
-        if outcome.status not in _SOLVED:
+        if not outcome.solved:
             reason = f"IPOPT stopped with {outcome.status.replace('_', ' ').lower()}"
             raise Failed(reason, path, _CAUSES.get(outcome.status, "stalled"))
         return path
@@ -242,18 +212,18 @@ class Transcription:
             upper[self.itime] = start[self.itime] + self.movable.reach
         return lower, upper
 
-    def _first_bound_prices(self, curves: Curves) -> Array:
-        """The guess's multipliers for the bounds, in the problem's units."""
+    def first_bound_prices(self, curves: Curves) -> Array:
+        """The guess's multipliers for the bounds."""
         guess, bounds = self.guess, np.zeros(self.size)
         pressure = curves.at_ends.du * guess.h[:, None, None] / 2
         room = np.where(pressure > 0, guess.u - self.system.lower, self.system.upper - guess.u)
         np.add.at(bounds, self.iu, np.where(room < 1e-3 * self.sizes.u, -pressure, 0))
         for row, state, side, _ in self._state_bounds():
             bounds[self.ix[1:, state]] += side * guess.path_prices[:, 1, row]
-        return bounds
+        return bounds * self.scale * self.weight
 
     def _first_prices(self) -> Array:
-        """The same for the rows."""
+        """Those for the rows, in the problem's units."""
         guess = self.guess
         defects = guess.y[1:]
         if self.scheme.implicit:

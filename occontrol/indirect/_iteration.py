@@ -7,6 +7,7 @@ kept only if the objective falls.
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,6 +27,13 @@ from ._penalties import Bounds, Constraints
 
 _MOST_ITERATIONS = 500
 _STIFFEST = 1e13
+
+
+class Reached(NamedTuple):
+    """An earlier start's optimum, and its last controls under the barrier, where others pass."""
+
+    optimum: Trajectory
+    last_inside: Array
 
 
 class Sweeper:
@@ -74,7 +82,7 @@ class Sweeper:
 
     def solve(
         self,
-        known: Sequence[Trajectory] = (),
+        known: Sequence[Reached] = (),
         shortcut: Callable[[Trajectory], Trajectory | None] | None = None,
     ) -> Trajectory:
         """Sweep to convergence, or until the iterate is plainly heading for a `known` optimum.
@@ -96,7 +104,7 @@ class Sweeper:
             self._record(policy.gain / before)
             for other in known:
                 if self._near(other):
-                    return other
+                    return other.optimum
             if not (settled or (not moved and policy.gain < 1e-9 * before)):
                 self._adapt_to_progress(moved)
                 continue
@@ -120,11 +128,14 @@ class Sweeper:
             return min(max(1e-7 * least_curvature(curves, self.sizes), 1e-19), 1e-11)
         return 1e-7
 
-    def _near(self, other: Trajectory) -> bool:
-        distance = self.layout.h @ np.abs(self.path.u - other.u).mean(axis=1) / self.sizes.u
-        objectives = self.history[-1].objective, other.history[-1].objective
-        close = 0 <= objectives[0] - objectives[1] < 1e-3 * self.sizes.objective
-        return bool((distance < (0.1 if close else 0.01)).all())
+    def _near(self, other: Reached) -> bool:
+        ahead = self.history[-1].objective - other.optimum.history[-1].objective
+        close = 0 <= ahead < 1e-3 * self.sizes.objective
+        for u in (other.optimum.u, other.last_inside)[: 1 + close]:
+            distance = self.layout.h @ np.abs(self.path.u - u).mean(axis=1) / self.sizes.u
+            if (distance < (0.1 if close else 0.01)).all():
+                return True
+        return False
 
     def _begin(self, curves: Curves) -> None:
         """The first rollout, from just inside the bounds."""
@@ -327,5 +338,5 @@ class Sweeper:
         plain = self._costates()
         allowed = 1e-3 * max(np.abs(steadied * self.sizes.x).max(), self.sizes.objective)
         y = plain if np.abs((plain - steadied) * self.sizes.x).max() < allowed else steadied
-        prices = {"path_prices": self.path_rows.centre, "end_prices": self.end_rows.centre}
-        return replace(self.path, y=y, exact=self.exact, **prices)
+        prices, end_prices = self.path_rows.centre, self.end_rows.centre
+        return replace(self.path, y=y, path_prices=prices, end_prices=end_prices, exact=self.exact)

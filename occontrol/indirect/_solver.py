@@ -14,7 +14,7 @@ from ..pontryagin._starts import on_mesh
 from ..pontryagin._survey import Survey
 from ..pontryagin._trajectory import Trajectory, unpriced
 from ._clipped import ClippedSweeper
-from ._iteration import Sweeper
+from ._iteration import Reached, Sweeper
 from ._passes import Forward, Layout
 
 
@@ -32,20 +32,21 @@ class Sweep:
             system, np.zeros(system.m, bool), survey.mesh(system, self.run, self.scheme.implicit)
         )
         forward = Forward(layout, self.scheme)
-        found: list[Trajectory] = []
+        found: list[Reached] = []
         failures: list[Failed] = []
         for number, start in enumerate(survey.starts, 1):
             self.run.say(f"sweep: start {number} on {layout.count} intervals")
             try:
                 sweeper = self._sweeper(self._first(forward, start), exact=False)
                 path = sweeper.solve(found, self._clipped if self._clipping_helps else None)
-                found += [path] * (path not in found)
+                if not any(path is other.optimum for other in found):
+                    found.append(Reached(path, sweeper.path.u))
             except Failed as failure:
                 failures.append(failure)
         for missed in sorted(failures, key=lambda missed: missed.last is None):
             if missed.cause == "unbounded" or not found:
                 raise missed
-        return found
+        return [reached.optimum for reached in found]
 
     def _first(self, forward: Forward, start: np.ndarray) -> Trajectory:
         """The state under a start's controls or, if that blows up, held at its initial value."""

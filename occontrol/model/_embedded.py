@@ -25,6 +25,8 @@ _TABLEAU = (
     (35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84),
 )
 _ERROR = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
+# The estimate is of the fourth-order result, and the far better fifth-order one is kept.
+_OVERESTIMATE = 100
 _PASSES = 3
 # With more steps than this in the average interval, CVODES is the cheaper.
 _MOST_PARTS = 16
@@ -33,7 +35,7 @@ _MOST_PARTS = 16
 def integrate_resolved(
     system: System, s: Array, u: Array, allowed: float
 ) -> tuple[Array, Array] | None:
-    """As `integrate`, with relative errors that add up to `allowed`; None if that is costly."""
+    """As `integrate`, to a relative error of about `allowed`; None if that is costly."""
     step, count = system.compiled("embedded", lambda: _step(system)), len(s) - 1
     h, rise = np.diff(s), u[:, 1] - u[:, 0]
     parts = np.full(count, 2)
@@ -53,6 +55,7 @@ def integrate_resolved(
             continue
         # Each state is followed at its present size, since it may nearly die out and then regrow.
         sizes = np.maximum(np.abs(path[:-1]), np.abs(path[1:]))
+        sizes[:, :-1] *= _OVERESTIMATE
         sizes[:, -1] = sizes[:, -1].max()
         errors = (errors / (sizes + _floors(path))).max(axis=1)
         if errors.sum() <= allowed:

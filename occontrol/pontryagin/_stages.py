@@ -59,15 +59,15 @@ class Stages:
         self._moves[:, :, :n] = moves.reshape(count, stages, n, -1).swapaxes(0, 1)
         return self._slopes @ self._moves
 
-    def hessian(self, costates: Array) -> Array:
+    def hessian(self, costates: Array, of_cost: float = 1.0) -> Array:
         """The second derivative of each interval's cost plus `costates` times its end state."""
-        second = curvature(self.system, "rhs", *self._points, self._weights(costates))
+        second = curvature(self.system, "rhs", *self._points, self._weights(costates, of_cost))
         return pulled_back(second, self._moves).sum(axis=0)
 
-    def _weights(self, costates: Array) -> Array:
+    def _weights(self, costates: Array, of_cost: float) -> Array:
         """The costate at each stage times its quadrature weight, then the running cost's."""
         n, h, a, b = self.system.n, self.h[:, None], self.scheme.a, self.scheme.b
-        own = b[:, None, None] * np.concatenate([h * costates, h], axis=1)
+        own = b[:, None, None] * np.concatenate([h * costates, h * of_cost], axis=1)
         if self.scheme.implicit:
             pulls = np.einsum("ika,ikab->kib", own, self._slopes[..., :n]).reshape(len(h), -1, 1)
             pulls = np.linalg.solve(self._implicit.swapaxes(1, 2), pulls).reshape(len(h), -1, n)

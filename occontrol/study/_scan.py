@@ -14,7 +14,6 @@ from ..model._problem import Problem, active_controls, as_problem, changed, titl
 from ..model._solution import Solution
 from ..model._system import System
 from ..pontryagin._run import Run
-from ..pontryagin._trajectory import Trajectory
 from ._cases import Cases, Finished, Ledger, Over, Progress, chosen_cases
 from ._layout import Reported
 from ._totals import declared_rates, totals_along
@@ -106,27 +105,30 @@ class _Job:
     method: str
     options: dict[str, Any]
 
-    def __call__(self, task: _Task) -> tuple[Finished, Trajectory | None]:
+    def __call__(self, task: _Task) -> tuple[Finished, Seed | None]:
         system, run = System(changed(self.problem, **task.point)), Recorded(**self.options)
+        point = np.array(list(task.point.values()))
         with run.watching():
-            found = solve_warm(system, task.seeds[0], run) if task.trusted else None
+            found = solve_warm(system, point, task.seeds, run) if task.trusted else None
             if found and all(same_branch(found.path, seed.path) for seed in task.seeds):
                 best = found
             else:
-                best = self._from_all_starts(system, run, [] if task.trusted else task.seeds, found)
+                untried = [] if task.trusted else task.seeds
+                rivals = [found, *(solve_warm(system, point, [seed], run) for seed in untried)]
+                best = self._from_all_starts(system, run, [rival for rival in rivals if rival])
         totals = totals_along(system.trace, declared_rates(system.trace), best.solution)
         record = {
             "warm": best is found,
             "totals": {name: x if np.isfinite(x) else None for name, x in totals.items()},
         }
         # Only a cold case warms others.
-        return Finished(record, best.solution), None if best is found else best.path
+        if best is found or best.path is None:
+            return Finished(record, best.solution), None
+        seed = Seed(best.solution.method, best.path, best.survey, point)
+        return Finished(record, best.solution), seed
 
-    def _from_all_starts(
-        self, system: System, run: Recorded, seeds: list[Seed], found: Optimum | None
-    ) -> Optimum:
+    def _from_all_starts(self, system: System, run: Recorded, rivals: list[Optimum]) -> Optimum:
         """The cold solve, unless a neighbour's branch, which it may miss, is clearly better."""
-        rivals = [r for r in (found, *(solve_warm(system, seed, run) for seed in seeds)) if r]
         try:
             best = solve_cold(system, self.method, run)
         except SolveError as error:
@@ -148,7 +150,7 @@ class _Job:
 def _noted(found: Optimum, others: list[float], note: str) -> Optimum:
     own = found.solution
     noted = replace(own, optima=[own.objective, *others], warnings=[*own.warnings, note])
-    return Optimum(noted, found.path)
+    return found._replace(solution=noted)
 
 
 class _Plan:
@@ -203,9 +205,9 @@ class _Plan:
         }
         for index, result in self.pool.run(tasks):
             if not isinstance(result, Failure):
-                result, path = result
-                if path is not None and not neighbours[index]:
-                    self.seeds[index] = Seed(result.solution.method, path)
+                result, seed = result
+                if seed is not None and not neighbours[index]:
+                    self.seeds[index] = seed
             self.ledger.enter(index, result)
 
 

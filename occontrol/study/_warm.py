@@ -7,9 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._solve import _surveyed_and_solved
+from .._solve import solve_surveyed
 from ..direct._solver import Direct
 from ..indirect._solver import Sweep
+from ..model._calls import Array
 from ..model._schemes import RADAU, RK4
 from ..model._solution import Solution
 from ..model._system import System
@@ -24,6 +25,8 @@ from ..pontryagin._trajectory import Trajectory
 
 # Policies that differ by less than this share of their range, on average, count as one branch.
 _NEAR = 0.1
+_SIMILAR = 3
+_INSIDE = np.array([1e-4, 1 - 1e-4])
 
 
 class Optimum(NamedTuple):
@@ -31,13 +34,16 @@ class Optimum(NamedTuple):
 
     solution: Solution
     path: Trajectory | None
+    survey: Survey
 
 
 class Seed(NamedTuple):
-    """A neighbour's optimum, and the method that reached it."""
+    """A neighbour's optimum, with the method that reached it and the numbers that were changed."""
 
     method: str
     path: Trajectory
+    survey: Survey
+    point: Array
 
 
 @dataclass
@@ -51,8 +57,8 @@ class Recorded(Run):
             self.paths[latest.count] = latest
         super().check(latest)
 
-    def optimum(self, solution: Solution) -> Optimum:
-        return Optimum(solution, self.paths.get(solution.intervals))
+    def optimum(self, solution: Solution, outline: Survey) -> Optimum:
+        return Optimum(solution, self.paths.get(solution.intervals), outline)
 
     @contextmanager
     def watching(self) -> Iterator[None]:
@@ -71,28 +77,34 @@ class Recorded(Run):
 def solve_cold(system: System, method: str, run: Recorded) -> Optimum:
     """What `solve` finds."""
     check_initial_state(system)
-    return run.optimum(_surveyed_and_solved(system, method, run))
+    outline = survey(system, run)
+    return run.optimum(solve_surveyed(system, outline, method, run), outline)
 
 
-def solve_warm(system: System, seed: Seed, run: Recorded) -> Optimum | None:
-    """The optimum near a seed, refined and verified as any other; None if that fails."""
+def solve_warm(system: System, point: Array, seeds: list[Seed], run: Recorded) -> Optimum | None:
+    """The optimum near one seed or between two, refined and verified as any other.
+
+    None if that fails.
+    """
     check_initial_state(system)
-    alike = seed.path.u.shape[-1] == system.m and seed.path.path_prices.shape[-1] == system.ng
+    sizes = system.n, system.m, system.ng, system.nh
+    alike = all(_sizes(seed.path) == sizes for seed in seeds)
     # Corners have to be approached through rounded equations, which only a cold solve does.
     if not alike or system.has_corners:
         return None
-    outline, sweep = survey(system, run), seed.method == "sweep"
+    seed, outline = seeds[0], _borrowed(system, point, seeds) or survey(system, run)
+    sweep = seed.method == "sweep"
     implicit = outline.stiff if sweep else seed.method == "collocation"
     outline, scheme = replace(outline, stiff=implicit), RADAU if implicit else RK4
     solver = (Sweep if sweep else Direct)(system, outline, scheme, run)
     try:
-        guess = _fitted(system, outline, seed.path)
+        guess = _fitted(system, outline, _predicted(point, seeds))
         solution = converge(solver, assess(solver, solver.improve(guess)))
     except (Failed, np.linalg.LinAlgError):
         return None
     if state_jump(system, solution) is not None or without_limit(system, outline, solution):
         return None
-    return run.optimum(replace(solution, optima=[solution.objective]))
+    return run.optimum(replace(solution, optima=[solution.objective]), outline)
 
 
 def same_branch(a: Trajectory | None, b: Trajectory | None) -> bool:
@@ -105,6 +117,53 @@ def same_branch(a: Trajectory | None, b: Trajectory | None) -> bool:
     # A control that stays at zero to rounding has no size of its own.
     size = np.maximum(size, 1e-4 * size.max(initial=0))
     return bool((np.diff(s) @ np.abs(first - second) <= _NEAR * size).all())
+
+
+def _sizes(path: Trajectory) -> tuple[int, ...]:
+    return path.x.shape[1], path.u.shape[2], path.path_prices.shape[2], len(path.end_prices)
+
+
+def _borrowed(system: System, point: Array, seeds: list[Seed]) -> Survey | None:
+    """The nearer seed's survey, if the case lies between two seeds that were found to be alike.
+
+    A survey gives only sizes and kinds, except for the times of any forcing, which may move.
+    """
+    if len(seeds) < 2 or system.varies_in_time:
+        return None
+    a, b = (seed.survey for seed in seeds)
+    low, high = np.sort([seed.point for seed in seeds], axis=0)
+    # A weight of exactly zero changes the kind of a control.
+    between = (low <= point) & (point <= high) & ((point != 0) | (low == high))
+    kinds = ("linear", "quadratic", "angles", "sloped", "imposed", "nonnegative", "stiff")
+    same = all(np.array_equal(getattr(a, kind), getattr(b, kind)) for kind in kinds)
+    first, second = (
+        np.concatenate([s.state_sizes, s.control_sizes, [s.objective_floor]]) for s in (a, b)
+    )
+    similar = (np.maximum(first, second) <= _SIMILAR * np.minimum(first, second)).all()
+    return a if between.all() and same and similar else None
+
+
+def _predicted(point: Array, seeds: list[Seed]) -> Trajectory:
+    """The nearer seed's trajectory, moved toward the other's as far as the case is."""
+    near, far = seeds[0].path, seeds[-1].path
+    span = seeds[-1].point - seeds[0].point
+    if not span.any() or near.path_prices.size:
+        return near
+    share = np.clip(((point - seeds[0].point)[span != 0] / span[span != 0]).mean(), 0, 1)
+
+    def toward(values: Array, times: Array, theirs: Array, their_times: Array) -> Array:
+        k = np.searchsorted(their_times, times).clip(1, len(their_times) - 1)
+        r = ((times - their_times[k - 1]) / (their_times[k] - their_times[k - 1]))[..., None]
+        return values + share * (theirs[k - 1] + r * (theirs[k] - theirs[k - 1]) - values)
+
+    their_controls = far.u.reshape(2 * far.count, -1)
+    return replace(
+        near,
+        x=toward(near.x, near.s, far.x, far.s),
+        y=toward(near.y, near.s, far.y, far.s),
+        u=toward(near.u, near.times(_INSIDE), their_controls, far.times(_INSIDE).ravel()),
+        end_prices=near.end_prices + share * (far.end_prices - near.end_prices),
+    )
 
 
 def _fitted(system: System, outline: Survey, path: Trajectory) -> Trajectory:
