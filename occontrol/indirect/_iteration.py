@@ -12,9 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..model._calls import Array
-from ..model._schemes import Scheme
 from ..model._solution import Iteration
-from ..model._system import System
 from ..model._table import ends
 from ..pontryagin._curves import Curves, least_curvature, sizes_of
 from ..pontryagin._feasibility import runs_away
@@ -22,7 +20,7 @@ from ..pontryagin._run import Failed, Run
 from ..pontryagin._survey import Survey
 from ..pontryagin._trajectory import Trajectory
 from ._expansion import Expansion
-from ._passes import Forward, Layout, Policy, Rollout, adjoint_pass, riccati_pass
+from ._passes import Forward, Policy, Rollout, adjoint_pass, riccati_pass
 from ._penalties import Bounds, Constraints
 
 _MOST_ITERATIONS = 500
@@ -40,18 +38,12 @@ class Sweeper:
     """Rough sweeps start cold and stop early; exact ones reuse the guess's multipliers."""
 
     def __init__(
-        self,
-        system: System,
-        survey: Survey,
-        scheme: Scheme,
-        guess: Trajectory,
-        run: Run,
-        exact: bool,
+        self, forward: Forward, survey: Survey, guess: Trajectory, run: Run, exact: bool
     ) -> None:
-        self.system, self.survey, self.scheme, self.run = system, survey, scheme, run
+        self.forward, self.survey, self.scheme, self.run = forward, survey, forward.scheme, run
         self.exact, self.path, self.history = exact, guess, list(guess.history)
-        self.layout = layout = Layout(system, survey.sloped_in(system, exact), guess.s)
-        self.forward = Forward(layout, scheme)
+        self.layout = layout = forward.layout
+        self.system = system = layout.system
         self._measure()
         owner = layout.owner
         self.bounds = Bounds(

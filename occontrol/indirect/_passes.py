@@ -12,6 +12,7 @@ import casadi as ca
 import numpy as np
 
 from ..model._calls import Array, chain, dense_function, over
+from ..model._recurrence import carried
 from ..model._schemes import Scheme, step_function
 from ..model._system import MARGIN, System
 
@@ -63,7 +64,7 @@ class Forward:
     """The state equation, with feedback that keeps it near a reference."""
 
     def __init__(self, layout: Layout, scheme: Scheme) -> None:
-        system, self.layout = layout.system, layout
+        system, self.layout, self.scheme = layout.system, layout, scheme
         key = ("forward", scheme.name, layout.sloped.tobytes(), system.held.tobytes())
         self._step = system.compiled(key, lambda: _forward_step(layout, scheme))
         constants = [layout.gates, layout.s[:-1], layout.h, np.tile(system.p, (layout.count, 1))]
@@ -115,8 +116,7 @@ def _forward_step(layout: Layout, scheme: Scheme) -> Any:
 
 def adjoint_pass(transitions: Array, gradients: Array) -> Array:
     """λ[k] = gradients[k] + transitions[k]ᵀ λ[k + 1], backward from λ[N] = 0."""
-    size = gradients.shape[1]
-    return chain(_adjoint_step(size), np.zeros(size), transitions[::-1], gradients[::-1])[0][::-1]
+    return carried(transitions[::-1], gradients[::-1])[::-1]
 
 
 class Policy(NamedTuple):
@@ -148,13 +148,6 @@ def riccati_pass(jacobians: Array, hessians: Array, gradients: Array, damping: A
     policy = policy.reshape(count, states + 1, size - states).swapaxes(1, 2)[::-1]
     convex = bool((margins > 0).all() and np.isfinite(policy).all())
     return Policy(policy[..., -1], policy[..., :-1], -float(values[-1].flat[-1]) / 2, convex)
-
-
-@cache
-def _adjoint_step(size: int) -> Any:
-    later, gradient = ca.SX.sym("later", size), ca.SX.sym("gradient", size)
-    transposed = ca.SX.sym("transposed", size, size)
-    return ca.Function("adjoint", [later, transposed, gradient], [gradient + transposed @ later])
 
 
 @cache

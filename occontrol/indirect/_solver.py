@@ -1,6 +1,7 @@
 """The "sweep" method. It starts from constant controls and never sees the direct solution."""
 
 from contextlib import suppress
+from functools import partial
 
 import numpy as np
 
@@ -27,18 +28,17 @@ class Sweep:
         self._clipping_helps = not (system.ng or system.nh or survey.linear.any())
 
     def explore(self) -> list[Trajectory]:
-        system, survey = self.system, self.survey
-        layout = Layout(
-            system, np.zeros(system.m, bool), survey.mesh(system, self.run, self.scheme.implicit)
-        )
-        forward = Forward(layout, self.scheme)
+        survey = self.survey
+        forward = self._forward(survey.mesh(self.system, self.run, self.scheme.implicit), False)
+        layout = forward.layout
+        shortcut = partial(self._clipped, forward, exact=False) if self._clipping_helps else None
         found: list[Reached] = []
         failures: list[Failed] = []
         for number, start in enumerate(survey.starts, 1):
             self.run.say(f"sweep: start {number} on {layout.count} intervals")
             try:
-                sweeper = self._sweeper(self._first(forward, start), exact=False)
-                path = sweeper.solve(found, self._clipped if self._clipping_helps else None)
+                sweeper = Sweeper(forward, survey, self._first(forward, start), self.run, False)
+                path = sweeper.solve(found, shortcut)
                 if not any(path is other.optimum for other in found):
                     found.append(Reached(path, sweeper.path.u))
             except Failed as failure:
@@ -51,7 +51,7 @@ class Sweep:
     def _first(self, forward: Forward, start: np.ndarray) -> Trajectory:
         """The state under a start's controls or, if that blows up, held at its initial value."""
         system, layout = self.system, forward.layout
-        w = on_mesh(start, layout.s)
+        w = on_mesh(start, layout.s)[:, layout.owner]
         still = layout.extended(np.tile(system.x0, (layout.count + 1, 1)), w)
         rollout = forward(still, w, np.zeros((*w.shape, layout.states)), w, w)
         if not np.isfinite(rollout.xi).all():
@@ -59,21 +59,21 @@ class Sweep:
         x, u = rollout.xi[:, : system.n], layout.controls(rollout.w)
         return unpriced(system, layout.s, x, u, np.nan_to_num(rollout.costs))
 
-    def _sweeper(self, guess: Trajectory, exact: bool) -> Sweeper:
-        return Sweeper(self.system, self.survey, self.scheme, guess, self.run, exact)
+    def _forward(self, s: np.ndarray, exact: bool) -> Forward:
+        sloped = self.survey.sloped_in(self.system, exact)
+        return Forward(Layout(self.system, sloped, s), self.scheme)
 
-    def _clipped(self, guess: Trajectory, exact: bool = False) -> Trajectory | None:
-        if self._clipping_helps:
-            with suppress(Failed):
-                given = self.system, self.survey, self.scheme, guess, self.run
-                return ClippedSweeper(*given, exact).finish()
+    def _clipped(self, forward: Forward, guess: Trajectory, exact: bool) -> Trajectory | None:
+        with suppress(Failed):
+            return ClippedSweeper(forward, self.survey, guess, self.run, exact).finish()
         return None
 
     def improve(self, guess: Trajectory) -> Trajectory:
-        if finished := self._clipped(guess, exact=True):
+        forward = self._forward(guess.s, exact=True)
+        if self._clipping_helps and (finished := self._clipped(forward, guess, exact=True)):
             return finished
         self._clipping_helps &= not guess.exact
-        return self._sweeper(guess, exact=True).solve()
+        return Sweeper(forward, self.survey, guess, self.run, exact=True).solve()
 
     def sharpen(self, found: Residuals, structure: Structure) -> Trajectory | None:
         """The sweep places switches by refining the mesh around them instead."""

@@ -30,8 +30,6 @@ def check_start(system: System, controls: Array, derivatives: bool = True) -> No
         return dense_function("start", [x, u, s, p], [rows, ca.jacobian(rows, ca.vertcat(x, u))])
 
     values, slopes = system.evaluate(system.compiled("start", build), system.x0, controls, 0.0)
-    if np.isfinite(values).all() and np.isfinite(slopes).all():
-        return
     slopes = slopes.reshape(len(controls), system.n + system.m, -1)
     names = equation_names(system)
     where = f"at the start, t = {system.t0:g}"

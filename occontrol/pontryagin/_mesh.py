@@ -54,7 +54,7 @@ def steps_needed(jacobians: Array) -> Array:
 
     Both must follow growth and oscillation, and the explicit one must be stable too.
     """
-    modes = np.linalg.eigvals(np.nan_to_num(jacobians, posinf=0, neginf=0))
+    modes = np.linalg.eigvals(np.where(np.isfinite(jacobians), jacobians, 0))
     lively = np.maximum(np.abs(modes.imag), modes.real).max(axis=1) / 0.7
     return np.array([np.maximum(np.abs(modes).max(axis=1) / 2, lively), lively])
 

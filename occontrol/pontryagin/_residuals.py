@@ -7,6 +7,7 @@ state equation's residual weighted by the costate, plus what minimising H pointw
 import numpy as np
 
 from ..model._calls import Array
+from ..model._recurrence import carried
 from ._curves import Curves, sizes_of
 from ._hamiltonian import best_on_a_grid, newton_move, slopes, terms
 from ._trajectory import ENDS
@@ -67,7 +68,7 @@ class Residuals:
         }
 
     def _integral(self, values: Array) -> Array:
-        return np.einsum("k,q,kq...->k...", self.path.h, _WEIGHTS, values)
+        return (self.path.h * (values.swapaxes(1, -1) @ _WEIGHTS).T).T
 
     def _costate_sizes(self) -> Array:
         peaks = np.abs(self.curves.costate).max(axis=(0, 1))
@@ -89,11 +90,10 @@ class Residuals:
         """The largest error in a state once defects have been carried along, and have decayed."""
         n, middle = self.system.n, (self._x[:, 1], self._u[:, 1], self._times[:, 1])
         step = self.path.h[:, None, None] * slopes(self.system, "rhs", *middle)[:, :n, :n]
-        carried = np.eye(n) + step @ (np.eye(n) + step @ (np.eye(n) + step / 3) / 2)
-        errors = defects.copy()
-        for k in range(1, len(errors)):
-            errors[k] += carried[k] @ errors[k - 1]
-        return float(np.nan_to_num((np.abs(errors) / self.sizes.x).max(), nan=np.inf))
+        unit = np.eye(n)
+        transitions = unit + step @ (unit + step @ (unit + step / 3) / 2)
+        drift = (np.abs(carried(transitions.swapaxes(1, 2), defects)) / self.sizes.x).max()
+        return np.inf if np.isnan(drift) else float(drift)
 
     def _lasting(self, defects: Array, slow: Array) -> Array:
         """A defect in a fast mode does not add up: it counts only for its interval's length."""
@@ -103,6 +103,8 @@ class Residuals:
     def _constraints(self) -> tuple[Array, Array]:
         """The worst violation, between the nodes too, and what inexact contact costs."""
         system, curves = self.system, self.curves
+        if not system.ng:
+            return np.zeros(self.path.count), np.zeros(self.path.count)
         g = np.concatenate([self.inside.g, curves.at_ends.g], axis=1)
         worst = np.where(system.path_equality, np.abs(g), np.maximum(g, 0)).max(axis=1)
         right = np.abs(curves.masses)
@@ -121,7 +123,7 @@ class Residuals:
         # Between its bounds a nearly linear control would leap at any ripple in dH/du, though a
         # finer mesh could only follow its trend. So the step is held to the local roughness,
         # or to what the interval's mean asks for.
-        mean_du, mean_duu = (np.einsum("q,kqm->km", _WEIGHTS, a)[:, None] for a in (du, duu))
+        mean_du, mean_duu = ((_WEIGHTS @ a)[:, None] for a in (du, duu))
         mean_step = np.abs(newton_move(mean_du, mean_duu, down, up))
         between = (np.minimum(-down, up) > 1e-4 * size).all(axis=1, keepdims=True)
         reach = np.where(between, self._roughness()[:, None], np.inf)
@@ -150,7 +152,8 @@ class Residuals:
             return np.full(u[:, 0].shape, np.inf)
         jump = np.abs(u[1:, 0] - u[:-1, 1])
         bend = np.abs(np.diff((u[:, 1] - u[:, 0]) / h, axis=0)) * np.minimum(h[1:], h[:-1]) / 4
-        at_nodes = np.pad(jump + bend, ((1, 1), (0, 0)))
+        at_nodes = np.zeros((len(h) + 1, self.system.m))
+        at_nodes[1:-1] = jump + bend
         return np.maximum(at_nodes[:-1], at_nodes[1:])
 
     def _lower_valleys(self) -> tuple[Array, Array]:
@@ -179,6 +182,8 @@ class Residuals:
 
     def _end_gradient(self) -> Array:
         path = self.path
+        if not self.system.has_end:
+            return np.zeros(self.system.n + self.system.m)
         rows = slopes(self.system, "end", path.x[-1], path.u[-1, 1], 1.0)
         return rows[0] + path.end_prices @ rows[1:]
 

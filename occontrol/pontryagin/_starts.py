@@ -116,16 +116,16 @@ def best_pulse(system: System, s: Array, low: Array, high: Array) -> list[Array]
     """
     rest = np.clip((low + high) / 2 * (low < 0), low, high)
     moved = [rest + factor * (level - rest) for level in (low, high) for factor in _STRENGTHS]
-    levels = np.unique(np.clip(moved, system.lower, system.upper), axis=0)
-    pieces = np.arange(8)[:, None]
-    pulses = [np.where(pieces < k, level, rest) for level in levels for k in (8, 4, 2, 1)]
+    levels = sorted({tuple(level) for level in np.clip(moved, system.lower, system.upper)})
     if len(levels) < 3:  # both bounds are starts already
         return []
-    step = step_function(system, RK4)
+    pieces = np.arange(8)[:, None]
+    pulses = [np.where(pieces < k, level, rest) for level in levels for k in (8, 4, 2, 1)]
+    step, places = step_function(system, RK4), on_mesh(np.arange(8), s)
     steps = s[:-1], np.diff(s), np.tile(system.p, (len(s) - 1, 1))
 
     def objective(pulse: Array) -> float:
-        u = on_mesh(pulse, s)
+        u = pulse[places]
         x, costs, _ = chain(step, system.x0, u, u, *steps)
         total = costs.sum() + system.at_end(x[-1], u[-1])[0]
         return np.inf if np.isnan(total) else total

@@ -70,7 +70,7 @@ def survey(system: System, run: Run) -> Survey:
     rng = np.random.default_rng(run.seed)
     sizes, low, middle, high = control_levels(system)
     levels = np.array([middle, low, high])
-    check_start(system, np.vstack([levels, middle + 0.3 * (high - middle)]))
+    _check_start(system, np.vstack([levels, middle + 0.3 * (high - middle)]))
     guesses = [system.trace.controls[name].guess for name in system.control_names]
     guessed = middle.copy()
     for j, guess in enumerate(guesses):
@@ -154,6 +154,16 @@ def survey(system: System, run: Run) -> Survey:
         runaway=runaway,
         trouble=trouble,
     )
+
+
+def _check_start(system: System, controls: Array) -> None:
+    """The diagnosis builds a function of its own, so it is asked only if something is amiss."""
+    point = system.x0, controls, 0.0
+    values = [*system.evaluate(system.rhs, *point), slopes(system, "rhs", *point)]
+    if system.ng:
+        values += [*system.evaluate(system.path, *point), slopes(system, "path", *point)]
+    if not all(np.isfinite(array).all() for array in values):
+        check_start(system, controls)
 
 
 def _constant(u: Array) -> Array:
