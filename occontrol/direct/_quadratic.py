@@ -101,7 +101,8 @@ def _patterns(nlp: Transcription, parts: list[Part]) -> _Patterns:
 
 
 def _in_curvature(part: Part) -> Array:
-    return part.in_hessian | (part.in_jacobian.T @ part.in_jacobian)
+    sloped = part.in_jacobian.astype(float)
+    return part.in_hessian | (sloped.T @ sloped > 0)
 
 
 def _places(rows: Array, columns: Array, there: Array) -> Array:

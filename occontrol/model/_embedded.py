@@ -10,7 +10,7 @@ import casadi as ca
 import numpy as np
 
 from ._calls import Array, chain, dense_function
-from ._schemes import moved, stage_inputs
+from ._schemes import in_user_time, moved, stage_inputs
 from ._system import System
 
 # Dormand and Prince (1980), J. Comput. Appl. Math. 6, 19. The last row gives the step.
@@ -80,8 +80,9 @@ def _step(system: System) -> Any:
     start, data = ca.SX.sym("start", n + 1), ca.SX.sym("data", 2 + 2 * m + len(system.p))
     s, h, left, right, p = ca.vertsplit(data, [0, 1, 2, 2 + m, 2 + 2 * m, data.numel()])
     rates: list[Any] = []
+    length = in_user_time(system, h, left, p)
     for row, point in zip(_TABLEAU, stage_inputs(_FRACTIONS, left, right, s, h), strict=True):
-        reached = moved(start, h, row, rates)
-        rates.append(ca.vertcat(*system.rhs(reached[:n], *point, p)))
-    error = moved(ca.SX.zeros(n + 1), h, _ERROR, rates)
+        reached = moved(start, length, row, rates)
+        rates.append(ca.vertcat(*system.equations.rates(reached[:n], *point, p)))
+    error = moved(ca.SX.zeros(n + 1), length, _ERROR, rates)
     return dense_function("embedded", [start, data], [reached, error])

@@ -48,6 +48,8 @@ class Equations:
 
         f, cost, g, arguments, conditions = timed([*parts[:3], arguments, conditions], s)
         payoff, h = timed(parts[3:], 1)
+        # Per unit of the user's time. A scheme scales its step instead, which takes less work.
+        self.rates = dense_function("rates", [x, u, s, p], [f, sign * cost])
         f, cost = duration * f, sign * duration * cost
         self.rhs = dense_function("rhs", [x, u, s, p], [f, cost])
         self.path = dense_function("path", [x, u, s, p], [g])

@@ -43,11 +43,21 @@ RADAU = _radau()
 def moved(start: Any, length: Any, weights: Sequence[float], directions: Sequence[Any]) -> Any:
     """`start + length · Σ weight · direction` in SX, without the slow overloaded operators."""
     binary = ca.SX.binary
+    sums: dict[float, Any] = {}
     for weight, direction in zip(weights, directions, strict=False):
         if weight:
-            factor = binary(ca.OP_MUL, ca.SX(weight), length)
-            start = binary(ca.OP_ADD, start, binary(ca.OP_MUL, factor, direction))
+            sums[weight] = (
+                binary(ca.OP_ADD, sums[weight], direction) if weight in sums else direction
+            )
+    for weight, direction in sums.items():
+        factor = binary(ca.OP_MUL, ca.SX(weight), length)
+        start = binary(ca.OP_ADD, start, binary(ca.OP_MUL, factor, direction))
     return start
+
+
+def in_user_time(system: System, h: Any, u: Any, p: Any) -> Any:
+    """The length of a step, to go with `system.equations.rates`."""
+    return ca.SX.binary(ca.OP_MUL, h, (u if system.free_time else p)[-1])
 
 
 def stage_inputs(fractions: Sequence[float], left: Any, right: Any, s: Any, h: Any) -> list[Any]:
@@ -66,14 +76,16 @@ def stage_inputs(fractions: Sequence[float], left: Any, right: Any, s: Any, h: A
 def rk4_step(system: System, x: Any, left: Any, right: Any, s: Any, h: Any, p: Any) -> list[Any]:
     """The next state, the interval's cost and the stage states."""
     rates: list[Any] = []
-    stages, costs = [], []
+    stages, costs, length = [], [], in_user_time(system, h, left, p)
     for row, point in zip(RK4.a, stage_inputs(RK4.c.tolist(), left, right, s, h), strict=True):
-        stages.append(moved(x, h, row.tolist(), rates))
-        rate, cost = system.rhs(stages[-1], *point, p)
+        stages.append(moved(x, length, row.tolist(), rates))
+        rate, cost = system.equations.rates(stages[-1], *point, p)
         rates.append(rate)
         costs.append(cost)
     weights = RK4.b.tolist()
-    return [moved(x, h, weights, rates), moved(ca.SX(0), h, weights, costs), ca.horzcat(*stages)]
+    reached, cost = moved(x, length, weights, rates), moved(ca.SX(0), length, weights, costs)
+    # Every stage works out the same sums and products of parameters.
+    return ca.cse([reached, cost, ca.horzcat(*stages)])
 
 
 def radau_defects(
