@@ -69,8 +69,6 @@ class Direct:
                 if settled and not (survey.linear.any() or survey.runaway):
                     self._raise_if_unbounded(shooting, Failed("", guess))
                     trails.add(guess)
-                elif (minimum := self._nearby_minimum(guess)) is not None:
-                    trails.add(minimum)
                 else:
                     attempt(guess, patient=not found or run.starts > 0, guarded=bool(failures))
         for start in survey.starts[:3]:
@@ -105,16 +103,6 @@ class Direct:
         self, guess: Trajectory, exact: bool, movable: Movable | None = None, guarded: bool = False
     ) -> Transcription:
         return Transcription(self.system, self.survey, self.scheme, guess, exact, movable, guarded)
-
-    def _nearby_minimum(self, guess: Trajectory) -> Trajectory | None:
-        """Where Newton's method leads from a simulation, if that is downhill."""
-        if self._newton_helps and not (self.system.ng or self.system.nh or self.survey.runaway):
-            with suppress(Failed):
-                nlp = self._nlp(guess, exact=False)
-                path = nlp.result(newton(nlp, self.run), self.run)
-                if path.objective(self.system) <= guess.objective(self.system):
-                    return path
-        return None
 
     def improve(self, guess: Trajectory) -> Trajectory:
         nlp = self._nlp(guess, exact=True)
