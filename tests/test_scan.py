@@ -415,3 +415,26 @@ def test_a_spawning_script_resumes_after_being_killed(tmp_path):
     assert lines[0] == "2 of 4 cases read from cases"
     assert len(lines) == 4
     assert json.loads(lines[-1]) == pytest.approx(optimum(np.arange(1, 5)), rel=1e-5)
+
+
+def test_a_warm_case_is_surveyed_anew_only_where_its_neighbours_cannot_tell(monkeypatch):
+    from occontrol.study import _warm
+
+    class Seasonal(Regulator):
+        def running_cost(self, v):
+            return (v.q + np.sin(v.t)) * v.x**2 + v.u**2
+
+    class Offset(Regulator):
+        def running_cost(self, v):
+            return (1 + v.q) * v.x**2 + v.u**2
+
+    surveyed, survey = [], _warm.survey
+    monkeypatch.setattr(_warm, "survey", lambda s, run: surveyed.append(s.p[0]) or survey(s, run))
+    near_one, through_zero = np.linspace(1, 1.1, 9), (np.arange(9) - 3) / 100
+    found = scan(Regulator, {"q": near_one})
+    assert surveyed == list(near_one[::2])
+    assert found.objectives == pytest.approx(optimum(near_one), rel=1e-6)
+    scan(Seasonal, {"q": near_one})
+    assert sorted(surveyed[5:]) == list(near_one)
+    scan(Offset, {"q": through_zero})
+    assert surveyed[14:] == [*through_zero[::2], 0]

@@ -26,7 +26,7 @@ _TABLEAU = (
 )
 _ERROR = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
 # The estimate is of the fourth-order result, and the far better fifth-order one is kept.
-_OVERESTIMATE = 100
+_OVERESTIMATE = 30
 _PASSES = 3
 # With more steps than this in the average interval, CVODES is the cheaper.
 _MOST_PARTS = 16
