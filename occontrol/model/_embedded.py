@@ -26,19 +26,27 @@ _TABLEAU = (
 )
 _ERROR = (71 / 57600, 0, -71 / 16695, 71 / 1920, -17253 / 339200, 22 / 525, -1 / 40)
 # The estimate is of the fourth-order result, and the far better fifth-order one is kept.
-_OVERESTIMATE = 30
+_OVERESTIMATE = 10
 _PASSES = 3
 # With more steps than this in the average interval, CVODES is the cheaper.
 _MOST_PARTS = 16
 
 
 def integrate_resolved(
-    system: System, s: Array, u: Array, allowed: float
+    system: System, s: Array, u: Array, allowed: float, expected: Array | None = None
 ) -> tuple[Array, Array] | None:
-    """As `integrate`, to a relative error of about `allowed`; None if that is costly."""
+    """As `integrate`, to a relative error of about `allowed`; None if that is costly.
+
+    The `expected` states only help to choose the first steps.
+    """
     step, count = system.compiled("embedded", lambda: _step(system)), len(s) - 1
     h, rise = np.diff(s), u[:, 1] - u[:, 0]
     parts = np.full(count, 2)
+    if expected is not None:
+        # The pair's estimate for a state that grows or decays exponentially.
+        means = (np.abs(expected[:-1]) + np.abs(expected[1:])) / 2 + _floors(expected)
+        exponents = (np.abs(expected[1:] - expected[:-1]) / means).max(axis=1).clip(max=1)
+        parts = _parts(1e-3 * exponents**5 / _OVERESTIMATE, allowed).clip(max=_MOST_PARTS)
     for _ in range(_PASSES):
         edges = np.append(0, np.cumsum(parts))
         k = np.repeat(np.arange(count), parts)
@@ -60,12 +68,16 @@ def integrate_resolved(
         errors = (errors / (sizes + _floors(path))).max(axis=1)
         if errors.sum() <= allowed:
             return path[:, :-1], path[:, -1]
-        ideal = errors**0.2 * parts**0.8
-        ideal *= (ideal.sum() / (0.5 * allowed)) ** 0.25
-        if ideal.mean() > _MOST_PARTS:
+        parts = _parts(errors * parts**4.0, allowed)
+        if parts.mean() > _MOST_PARTS:
             return None
-        parts = np.maximum(np.ceil(ideal).astype(int), 2)
     return None
+
+
+def _parts(errors: Array, allowed: float) -> Array:
+    """The fewest steps, given each interval's error in one step. Two sample it more widely."""
+    share = errors**0.2
+    return np.ceil(share * (share.sum() / (0.5 * allowed)) ** 0.25).clip(2, 1e9).astype(int)
 
 
 def _floors(path: Array) -> Array:

@@ -80,7 +80,7 @@ def survey(system: System, run: Run) -> Survey:
     def simulated(u: Array) -> tuple[Array, Array, float]:
         run.check()
         given = system, _PROBE_TIMES, _constant(u)
-        x, cost = integrate_resolved(*given, 1e-4) or integrate(*given, rtol=1e-4)
+        x, cost = integrate_resolved(*given, 1e-3) or integrate(*given, rtol=1e-4)
         return u, x, cost[-1] + system.at_end(x[-1], u)[0]
 
     trials = [simulated(u) for u in constants]
