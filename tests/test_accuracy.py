@@ -150,3 +150,30 @@ def test_results_satisfy_the_conditions_when_integrated_independently(method):
         of_s, abs=1e-3 * of_s.max()
     )
     assert solution["u"] == pytest.approx(np.clip(of_s * solution["S"] / 1e7, 0, 0.05), abs=3e-4)
+
+
+def test_the_sweep_settles_on_one_of_a_circle_of_optima():
+    # Brockett's integrator: any circle through the origin that encloses the area 1/2.
+    declared = {"x": oc.State(0, final=0), "y": oc.State(0, final=0), "z": oc.State(0, final=1)}
+    declared |= {"u": oc.Control(), "w": oc.Control()}
+    model = problem(
+        1,
+        declared,
+        lambda v: {"x": v.u, "y": v.w, "z": v.x * v.w - v.y * v.u},
+        lambda v: v.u**2 + v.w**2,
+    )
+    assert oc.solve(model, "sweep").objective == pytest.approx(2 * np.pi, rel=1e-5)
+
+
+@pytest.mark.parametrize("method", ["direct", "sweep"])
+def test_a_target_that_only_one_control_reaches(method):
+    declared = {"x": oc.State(0, final=1), "u": oc.Control(0, 1)}
+    model = problem(1, declared, lambda v: {"x": v.u}, lambda v: v.u**2 + v.x)
+    assert oc.solve(model, method).objective == pytest.approx(1.5, rel=1e-5)
+
+
+def test_a_control_that_is_zero_throughout_is_not_called_undetermined():
+    declared = {"x": oc.State(0), "u": oc.Control()}
+    check = oc.cross_check(problem(1.5, declared, lambda v: {"x": v.u}, lambda v: v.u**2 - v.x**2))
+    assert (check.verdict, check.notes) == ("agree", [])
+    assert not check.direct["u"].any()

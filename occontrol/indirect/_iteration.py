@@ -23,7 +23,7 @@ from ._expansion import Expansion
 from ._passes import Forward, Policy, Rollout, adjoint_pass, riccati_pass
 from ._penalties import Bounds, Constraints
 
-_MOST_ITERATIONS = 500
+_MOST_ITERATIONS, _MOST_IDLE = 500, 60
 _STIFFEST = 1e13
 
 
@@ -58,7 +58,8 @@ class Sweeper:
         self.barrier, stiffness = (1e-6, 1e4) if exact else (1e-3, 1e2)
         self.stiffness = np.full(system.ng + system.nh, stiffness * self.sizes.objective)
         self._expansion: Expansion | None = None
-        self.damping, self.constrained = 0.0, bool(system.ng + system.nh)
+        self.damping = self.brake = 0.0
+        self.constrained = bool(system.ng + system.nh)
         self.gains = np.zeros((layout.count, layout.decisions, layout.states))
 
     def _measure(self) -> None:
@@ -85,13 +86,14 @@ class Sweeper:
         final_barrier = self._final_barrier(curves)
         feasible = max(1e-3 * self.run.tol, 1e-11) if self.exact else 1e-5
         self._begin(curves)
-        missed = np.full(len(self.stiffness), np.inf)
+        missed, idle = np.full(len(self.stiffness), np.inf), 0
         for _ in range(_MOST_ITERATIONS):
             policy = self._backward()
             before = self.sizes.objective
             hurry = 0.1 if self.barrier <= final_barrier else 1 if self.constrained else 10
             enough = max(hurry * self.barrier, 1e-20)
-            settled = policy.gain < enough * before and self.damping < 1e3 * self.barrier + 1e-6
+            undamped = self.damping < max(1e3 * self.barrier + 1e-6, 10 * self.brake)
+            settled = policy.gain < enough * before and undamped
             moved = self._forward(policy)
             self._record(policy.gain / before)
             for other in known:
@@ -99,7 +101,11 @@ class Sweeper:
                     return other.optimum
             if not (settled or (not moved and policy.gain < 1e-9 * before)):
                 self._adapt_to_progress(moved)
+                idle = idle + 1 if policy.gain < 0.1 * self.run.tol * before else 0
+                # Among equally good optima, as with a symmetry, undamped steps would never end.
+                self.brake = 1e-3 if idle > _MOST_IDLE else self.brake
                 continue
+            idle = 0
             now = self._recentre()
             if self.barrier <= final_barrier and (now <= feasible).all():
                 return self._finished()
@@ -229,6 +235,7 @@ class Sweeper:
             raise Failed("the adjoint equations are not finite along the way", self.path)
         diagonal = self.bounds.curvature(self.rollout.w) + ~layout.live
         unit = self.sizes.objective * layout.lengths / self.sizes.u[layout.owner] ** 2
+        self.damping = max(self.damping, self.brake)
         while self.damping < 1e20:
             policy = riccati_pass(local.jacobian, hessian, gradient, diagonal + self.damping * unit)
             if policy.convex:

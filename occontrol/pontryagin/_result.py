@@ -41,6 +41,7 @@ def printed_controls(found: Residuals, smooth: bool) -> Trajectory:
     share = (path.h[:-1] / (path.h[:-1] + path.h[1:]))[:, None]
     shared = u[1:, 0] + share * (u[:-1, 1] - u[1:, 0])
     u[:-1, 1], u[1:, 0] = (np.where(joined, shared, side) for side in (u[:-1, 1], u[1:, 0]))
+    u *= np.abs(u).max(axis=(0, 1)) > 1e-14 * size  # rounding errors in a control that is zero
     for bound in (system.lower, system.upper):
         u = np.where(np.abs(u - bound) < 1e-7 * size, bound, u)
     return replace(path, u=np.clip(u, system.lower, system.upper))
