@@ -4,6 +4,7 @@ import ast
 import hashlib
 import os
 import pkgutil
+import re
 import sys
 import traceback
 from importlib.metadata import entry_points
@@ -13,6 +14,15 @@ from types import ModuleType
 
 from .model._errors import InputError, ModelError, OccontrolError, suggest
 from .model._problem import Problem, as_problem
+
+_SLIPS = {
+    r"\blambda\s*=|\.lambda\b": "Python reserves the word lambda; call it lam or Lambda.",
+    r"[\w)]\.[*/^]": "Write MATLAB's .*, ./ and .^ as *, / and **.",
+}
+_ARITHMETIC = (
+    ". A declaration is not a number. Work the value out inside a method, from v.name, or use "
+    "plain numbers here."
+)
 
 
 def catalogue() -> dict[str, str]:
@@ -87,13 +97,19 @@ def _run_file(path: Path) -> ModuleType:
         exec(compile(tree, str(location), "exec"), vars(module))
     except SyntaxError as error:
         line = f"\n    {error.text.strip()}" if error.text else ""
-        raise ModelError(f"{path}, line {error.lineno}: {error.msg}.{line}") from error
+        advice = next((f" {text}" for slip, text in _SLIPS.items() if re.search(slip, line)), "")
+        raise ModelError(f"{path}, line {error.lineno}: {error.msg}.{advice}{line}") from error
     except Exception as error:
         frames = traceback.extract_tb(error.__traceback__)
         lines = [frame.lineno for frame in frames if frame.filename == str(location)]
         place = f"{path}, line {lines[-1]}" if lines else str(path)
         kind = "" if isinstance(error, OccontrolError) else f"{type(error).__name__}: "
-        raise ModelError(f"{place}: {kind}{error}") from error
+        advice = (
+            _ARITHMETIC
+            if re.search(r"operand.*'(Parameter|State|Compartment)'", str(error))
+            else ""
+        )
+        raise ModelError(f"{place}: {kind}{error}{advice}") from error
     finally:
         sys.path.reverse()
         sys.path.remove(str(location.parent))

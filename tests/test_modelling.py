@@ -227,3 +227,59 @@ def test_a_caret_between_numbers_is_refused(tmp_path):
 def test_loading_an_unknown_name():
     with pytest.raises(oc.InputError, match="Did you mean 'yusuf'"):
         oc.load("yusef")
+
+
+_FILE = """import occontrol as oc
+class Model(oc.Problem):
+    horizon = 1
+    x = oc.State(1)
+    r = oc.Parameter(2)
+    {member}
+    def dynamics(self, v):
+        return {{
+            "x": {rate},
+        }}
+"""
+
+
+@pytest.mark.parametrize(
+    ("member", "rate", "advice"),
+    [
+        ("r = oc.Parameter(3)", "v.r", "defines r twice"),
+        ("r = oc.Control()", "v.r", "defines r twice"),
+        ("r = 3", "v.r", "defines r twice"),
+        ("def dynamics(self, v): return {}", "v.r", "defines dynamics twice"),
+        ("", 'v.r, "x": 2', "Model.dynamics has 'x' twice"),
+        ("lambda = oc.Parameter(1)", "v.r", "reserves the word lambda"),
+        ("", "v.x.^2", "Write MATLAB's"),
+        ("q = oc.Parameter(r / 2)", "v.r", "A declaration is not a number"),
+        ("", "v.r(v.x)", r"Is a \* missing"),
+        ("tau = 0.2", "v.tau", r"Write tau = oc.Parameter\(0.2\)"),
+    ],
+)
+def test_slips_of_copying_are_named_and_can_be_mended_in_place(tmp_path, member, rate, advice):
+    file = tmp_path / "model.py"
+    file.write_text(_FILE.format(member=member, rate=rate))
+    with pytest.raises(oc.ModelError, match=advice):
+        oc.load(file).simulate()
+    file.write_text(_FILE.format(member="q = 3; q = oc.Parameter(q)", rate="v.q"))
+    assert oc.load(file).simulate()["x"][-1] == pytest.approx(4)
+
+
+def test_a_problem_may_be_abstract_and_a_subclass_may_redeclare():
+    import abc
+
+    class Base(oc.Problem, abc.ABC):
+        horizon = 1
+        x, r = oc.State(1), oc.Parameter(2)
+
+        @abc.abstractmethod
+        def dynamics(self, v): ...
+
+    class Model(Base):
+        r = oc.Parameter(5)
+
+        def dynamics(self, v):
+            return {**{"x": 0}, "x": v.r}
+
+    assert Model().simulate()["x"][-1] == pytest.approx(6)

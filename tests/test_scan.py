@@ -438,3 +438,22 @@ def test_a_warm_case_is_surveyed_anew_only_where_its_neighbours_cannot_tell(monk
     assert sorted(surveyed[5:]) == list(near_one)
     scan(Offset, {"q": through_zero})
     assert surveyed[14:] == [*through_zero[::2], 0]
+
+
+def test_batches_say_when_cases_add_up_several_kinds_and_which_values_were_tried():
+    class TwoHosts(Regulator):
+        y = oc.State(1)
+
+        def dynamics(self, v):
+            return {"x": v.u, "y": -v.y}
+
+        def new_infections(self, v):
+            return {"x": v.x, "y": v.y}
+
+    cases = [{"q": 1.25}, {"q": 1.75}]
+    fixed = oc.robustness(TwoHosts, {}, cases, regret=True, workers=1)
+    for found in (scan(TwoHosts, cases), fixed):
+        assert [warning[:37] for warning in found.warnings] == [
+            "Cases are the new infections in x + y"
+        ]
+    assert ["q", "1.25", "1.75"] in [line.split() for line in str(fixed).splitlines()]

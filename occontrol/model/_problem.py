@@ -11,6 +11,7 @@ from ._declarations import Control, Declaration, Free, Input, Parameter, State, 
 from ._errors import InputError, ModelError, suggest
 from ._late import late
 from ._limits import MAX_CONTROLS, MAX_STATES
+from ._repeats import NoRepeats
 
 if TYPE_CHECKING:
     from ._solution import Solution
@@ -30,7 +31,7 @@ D = TypeVar("D", bound=Declaration)
 P = TypeVar("P", bound="Problem")
 
 
-class Problem:
+class Problem(metaclass=NoRepeats):
     """An optimal control problem. Subclass it, declare the variables and write `dynamics`.
 
     `Problem(**changes)` gives new parameter values, initial states, inputs, `horizon` (the final
@@ -239,7 +240,10 @@ def _redeclared(problem: Problem, name: str, value: Any) -> Declaration:
     if isinstance(item, Parameter | State):
         return _with_value(item, value)
     kind = type(item).__name__
-    raise ModelError(f"{name} is not a number to set. Replace it whole: {name}=oc.{kind}(...).")
+    message = f"{name} is not a number to set. Replace it whole: {name}=oc.{kind}(...)."
+    if isinstance(item, Control):
+        message += " For R0 and the like at a constant rate, give it a `baseline` in the class."
+    raise ModelError(message)
 
 
 def _checked_times(start_time: Any, horizon: Any) -> dict[str, Any]:

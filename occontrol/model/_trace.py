@@ -1,5 +1,6 @@
 """Run a problem's methods on symbols, once, and report whatever is wrong with them."""
 
+import re
 import traceback
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -72,7 +73,7 @@ class Trace:
             with numpy_on_symbols():
                 return method(Variables({**self.symbols, **extra_symbols}))
         except Exception as error:
-            raise ModelError(_explain(error, what)) from error
+            raise ModelError(_explain(error, what, self.problem)) from error
 
     def expression(self, value: Any, what: str) -> Any:
         """`value` as a scalar symbol, or a ModelError that names `what`."""
@@ -190,7 +191,7 @@ def _interpolant(data: Input) -> Any:
     return ca.interpolant("data", "linear", [times.tolist()], values.tolist())
 
 
-def _explain(error: Exception, what: str) -> str:
+def _explain(error: Exception, what: str, problem: Problem) -> str:
     libraries = [str(Path(file).parent) for file in (ca.__file__, np.__file__, __file__)]
     frames = traceback.extract_tb(error.__traceback__)
     own = [frame for frame in frames if not frame.filename.startswith(tuple(libraries))]
@@ -202,12 +203,19 @@ def _explain(error: Exception, what: str) -> str:
     if isinstance(error.__cause__ or error.__context__, ModelError):
         cause = error.__cause__ or error.__context__ or error
     message = str(cause) if isinstance(cause, ModelError) else f"{type(cause).__name__}: {cause}"
+    missing = re.match(r"v\.(\w+) is not declared", message)
+    if missing and isinstance(value := getattr(problem, missing[1], None), Real):
+        name = missing[1]
+        if not hasattr(Problem, name) and name != "horizon":
+            message = f"v.{name} is not declared. Write {name} = oc.Parameter({value})."
     if not isinstance(cause, ModelError):
         kinds = ("Parameter", "State", "Compartment", "Control", "Input")
         if isinstance(cause, NameError) and callable(getattr(np, cause.name or "", None)):
             message += f". Write np.{cause.name}, after `import numpy as np`."
         elif "for ^" in message:
             message += ". A power is written ** in Python."
+        elif "'SX' object is not callable" in message:
+            message += ". Is a * missing before a bracket?"
         elif any(kind in message for kind in kinds) or isinstance(cause, NameError):
             message += ". Inside a method, write a declared name as v.name."
         elif not own and isinstance(cause, TypeError):

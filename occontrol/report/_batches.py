@@ -31,7 +31,9 @@ def scan_section(scan: "Scan") -> Section:
     blocks: list[Block] = [Table("optima", "The optimum of each case", header, rows, formats)]
     if any(scan.solutions):
         if scan.time_at_upper:
-            caption = "The optimal controls of the cases."
+            first, *others = _by_influence(scan)
+            caption = f"The optimal controls of the cases, coloured by {first}."
+            caption += f" They also differ in {', '.join(others)}." * bool(others)
             blocks.append(Plot("policies", caption, partial(_draw_policies, scan=scan)))
         caption = 'Outcomes at the optimum. "At max" is the time spent on the upper bound.'
         blocks.append(Plot("outcomes", caption, partial(_draw_outcomes, scan=scan, of=outcomes)))
@@ -117,11 +119,13 @@ def robustness_section(found: "Robustness") -> Section:
         for name, missed in found.violations.items()
         if (missed > 0).any()
     ] or ["Every constraint holds in every case."] * bool(found.violations)
+    spans = [(name, values.min(), values.max()) for name, values in found.values.items()]
     header = ["outcome", "nominal", "2.5%", "median", "97.5%"]
     return Section(
         f"A fixed policy for {found.problem}",
         [
             Table("outcomes", "Outcomes over the cases", header, rows),
+            Table("ranges", "The values that were tried", ["name", "least", "greatest"], spans),
             Plot("bands", "The states under the fixed policy.", partial(_draw_bands, found=found)),
             Plot("outcomes", "The spread of outcomes.", partial(_draw_spread, of=known, own=own)),
             _cases_file(columns, found.errors),

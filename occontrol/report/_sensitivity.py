@@ -23,8 +23,11 @@ def elasticities_section(found: "Elasticities") -> Section:
     rows = [(name, found.parameters[name], found[name]) for name in names]
     header, label = ["parameter", "value", "elasticity"], f"elasticity of {found.of}"
     blocks: list[Block] = [Table("elasticities", f"Elasticities of {found.of}", header, rows)]
-    if zero := [name for name in found if not found[name]]:
+    idle = [name for name in found if not found[name]]
+    if zero := [name for name in idle if found.parameters[name]]:
         blocks.append(f"Zero for {', '.join(zero)}.")
+    if unset := [name for name in idle if not found.parameters[name]]:
+        blocks.append(f"Left out, since a percentage of 0 is no change: {', '.join(unset)}.")
     if names:
         caption = f"The percentage change in {found.of} for a 1% rise in each parameter."
         draw = partial(_draw_bars, values={name: found[name] for name in names}, label=label)

@@ -157,8 +157,8 @@ def bifurcation_section(found: "Bifurcation") -> Section:
     ]
     summary = (
         f"There is a {found.direction} bifurcation at R0 = 1, where {name} = "
-        f"{found.critical:.6g}. The centre-manifold coefficients are a = {found.a:.4g} and "
-        f"b = {found.b:.4g}."
+        f"{found.critical:.6g}. The centre-manifold coefficients are {found.a:.4g} (quadratic, "
+        f"usually called a) and {found.b:.4g} (b)."
     )
     return Section(
         f"Bifurcation of {found.problem}", blocks, summary=summary, warnings=found.warnings

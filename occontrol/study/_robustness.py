@@ -13,12 +13,13 @@ from ..model._files import FilePath, as_path
 from ..model._problem import Problem, as_problem, changed, title
 from ..model._simulate import simulate
 from ..model._solution import Solution
+from ..model._trace import Trace
 from ..pontryagin._run import Run
 from ._cases import Finished, Ledger, Over, Progress, chosen_cases
 from ._checkpoint import digest
 from ._layout import Reported
 from ._scan import scan
-from ._totals import declared_rates, play
+from ._totals import cases_note, declared_rates, play
 from ._workers import Workers
 
 _TIMES = 201
@@ -96,7 +97,7 @@ def robustness(
     warnings = [*ledger.warnings(lambda case: case.record["warnings"]), *pool.warnings]
     if ledger.errors:
         warnings[0] += " The bands and quantiles leave those cases out."
-    warnings += _faults_of_policy(nominal, own["violations"])
+    warnings += _faults_of_policy(nominal, own["violations"]) + cases_note(Trace(problem))
     losses = None
     if regret:
         optima = scan(
@@ -111,7 +112,9 @@ def robustness(
         losses = (objectives - optima.objectives) * (-1 if problem.maximize else 1)
         for missed in violations.values():
             losses[missed > 0] = np.nan
-        warnings += [f"In solving for the regret: {warning}" for warning in optima.warnings]
+        warnings += [
+            f"In solving for the regret: {w}" for w in optima.warnings if w not in warnings
+        ]
         if beaten := int((losses < -10 * slack * np.abs(objectives)).sum()):
             warnings.append(
                 f"The regret is negative in {beaten} cases: the optimum found there is only a "

@@ -13,10 +13,11 @@ from ..model._files import FilePath
 from ..model._problem import Problem, active_controls, as_problem, changed, title
 from ..model._solution import Solution
 from ..model._system import System
+from ..model._trace import Trace
 from ..pontryagin._run import Run
 from ._cases import Cases, Finished, Ledger, Over, Progress, chosen_cases
 from ._layout import Reported
-from ._totals import declared_rates, totals_along
+from ._totals import cases_note, declared_rates, totals_along
 from ._warm import Optimum, Recorded, Seed, same_branch, solve_cold, solve_warm
 from ._workers import Failure, Workers
 
@@ -88,7 +89,7 @@ def scan(
         except KeyboardInterrupt:
             raise Interrupted(ledger.interruption(), _result(problem, ledger, [])) from None
     ledger.require_some()
-    return _result(problem, ledger, pool.warnings)
+    return _result(problem, ledger, [*pool.warnings, *cases_note(Trace(problem))])
 
 
 class _Task(NamedTuple):

@@ -28,7 +28,7 @@ from ._baseline import constants, infected_states, symbols_in
 from ._cases import Progress, checked_progress
 from ._frontier import Option, standings
 from ._layout import Reported
-from ._totals import declared_rates, play, totals_along
+from ._totals import cases_note, declared_rates, play, totals_along
 from ._workers import Failure, Workers
 
 NO_CONTROL = "no control"
@@ -124,6 +124,8 @@ def compare_strategies(
     chosen = _chosen(problem, strategies)
     rates, notes = _rates_and_notes(Trace(problem))
     effect = _effect(effect, rates)
+    remedy = " To count people only, make burden(self, v) their rate and use effect='burden'."
+    notes += [note + remedy * (effect == "cases") for note in cases_note(Trace(problem))]
     wanted = [Policy(NO_CONTROL, "none", None, ())]
     wanted += [Policy(name, "optimal", name, controls) for name, controls in chosen.items()]
     known = declared(problem, Control)
@@ -216,12 +218,6 @@ def _rates_and_notes(trace: Trace) -> tuple[dict[str, Any], list[str]]:
             rates["cost"] = (trace.running_cost - idle) * (-1 if problem.maximize else 1)
             meaning = "the cost is what the controls add to the running cost"
         notes.append(f"There is no intervention_cost(self, v), so {meaning}.")
-    if "cases" in rates and len(names := list(trace.by_state("new_infections"))) > 1:
-        listed = " + ".join(names if len(names) <= 6 else [*names[:3], "...", names[-1]])
-        notes.append(
-            f"Cases are the new infections in {listed}. If that includes vectors or animals, "
-            "make burden(self, v) the rate of human cases and compare with effect='burden'."
-        )
     if optional(problem, "uncontrolled_dynamics") is not None:
         notes.append("No control means dynamics with the controls off, not uncontrolled_dynamics.")
     return rates, notes

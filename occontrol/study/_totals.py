@@ -10,6 +10,7 @@ import numpy as np
 from ..model._calls import Array, dense_function, over
 from ..model._declarations import Control
 from ..model._diagnose import blow_up
+from ..model._embedded import integrate_resolved
 from ..model._errors import SolveError
 from ..model._integrate import integrate
 from ..model._problem import Problem, declared, optional
@@ -37,6 +38,14 @@ def declared_rates(trace: Trace) -> dict[str, Any]:
     if optional(trace.problem, "intervention_cost") is not None:
         rates["cost"] = trace.scalar("intervention_cost")
     return rates
+
+
+def cases_note(trace: Trace) -> list[str]:
+    """A warning if "cases" adds up several kinds of infection, which may be of several species."""
+    names = list(trace.by_state("new_infections"))
+    listed = " + ".join(names if len(names) <= 6 else [*names[:3], "...", names[-1]])
+    note = f"Cases are the new infections in {listed}, with any vectors or animals among them."
+    return [note] * (len(names) > 1)
 
 
 def quadrature(t: Array) -> tuple[Array, Array]:
@@ -84,7 +93,9 @@ def play(
     s = s[np.diff(s, prepend=-1.0) > 1e-13]
     laws = (np.interp(s, knots, controls[name]) for name in system.control_names)
     u = np.column_stack([np.empty((len(s), 0)), *laws])
-    x, cost = integrate(system, s, ends(u))
+    # Long fixed steps could pass over a brief dose.
+    quick = None if system.varies_in_time else integrate_resolved(system, s, ends(u), 1e-8)
+    x, cost = quick or integrate(system, s, ends(u))
     if not np.isfinite(x).all():
         raise SolveError(f"Under this policy {blow_up(system, s, x, ends(u))}.")
     payoff, excess = system.at_end(x[-1], u[-1])

@@ -97,7 +97,7 @@ def alterations(problem: Problem, source: Problem) -> list[str]:
     found = [name for name in names if essence(problem, name) != essence(source, name)]
     found += [name for name in _TIMES if getattr(problem, name) != getattr(source, name)]
     for name in dict.fromkeys([*dir(type(source)), *METHODS, *_ANALYSED]):
-        if name.startswith("__") or name in {*names, *_TIMES, *_NO_PART_OF_THE_PROBLEM}:
+        if name.startswith(("__", "_abc_")) or name in {*names, *_TIMES, *_NO_PART_OF_THE_PROBLEM}:
             continue
         ours, theirs = (getattr(type(p), name, None) for p in (problem, source))
         if getattr(ours, "__func__", ours) is not getattr(theirs, "__func__", theirs):

@@ -163,7 +163,7 @@ def _judged(
     costates, whose = costate_difference(a, b)
     allowed = max(0.01, 3 * np.sqrt(tol))
     profiles = _profile_differences(a, b, controls, allowed)
-    differences = [f"the objectives differ by {gap:.1e}"] * (gap > 3 * tol) + profiles
+    differences = [f"the objectives differ by a relative {gap:.1e}"] * (gap > 3 * tol) + profiles
     notes = []
     flat = bool(profiles) and gap <= 3 * tol and _flat_between(system, a, b, 3 * tol * scale)
     if flat:
@@ -184,7 +184,9 @@ def _judged(
 
     if not doubted and (not differences or (flat and differences == profiles)):
         verdict = "agree"
-        reason = f"Both methods reach the same extremal; their objectives differ by {gap:.1e}."
+        reason = (
+            f"Both methods reach the same extremal, with objectives a relative {gap:.1e} apart."
+        )
     elif not doubted and profiles:
         verdict = "local-optima"
         reason = _sentence(["both results satisfy the Pontryagin conditions", *differences])
