@@ -177,3 +177,71 @@ def test_a_control_that_is_zero_throughout_is_not_called_undetermined():
     check = oc.cross_check(problem(1.5, declared, lambda v: {"x": v.u}, lambda v: v.u**2 - v.x**2))
     assert (check.verdict, check.notes) == ("agree", [])
     assert not check.direct["u"].any()
+
+
+@pytest.mark.parametrize("method", ["direct", "collocation", "sweep"])
+@pytest.mark.parametrize("weight", [3e-6, 3e-5])
+def test_a_saddle_in_a_control_that_hardly_matters_is_left(method, weight):
+    declared = {"x": oc.State(1), "y": oc.State(0), "u": oc.Control(-1, 1), "z": oc.Control(-1, 1)}
+    model = problem(
+        3,
+        declared,
+        lambda v: {"x": v.u, "y": v.z},
+        lambda v: v.x**2 + v.u**2 + weight * ((v.y**2 - 1) ** 2 + 0.3 * v.y + v.z**2),
+    )
+    # The two parts are independent, so y's optimum is the same for every weight.
+    assert oc.solve(model, method, tol=1e-8)["y"][-1] == pytest.approx(-1.028, abs=1e-3)
+
+
+@pytest.mark.parametrize("method", ["direct", "sweep"])
+@pytest.mark.parametrize(
+    "bump",
+    [lambda z: np.exp(-(z**2)) / np.sqrt(np.pi), lambda z: 8 / (3 * np.pi) / (1 + z**2) ** 3],
+    ids=["gaussian", "rational"],
+)
+def test_a_bump_far_narrower_than_a_step_is_not_passed_over(method, bump):
+    # x is the time, so the bump adds its area to the cost whatever the control does.
+    declared = {"x": oc.State(0), "y": oc.State(1), "u": oc.Control()}
+    model = problem(
+        1,
+        declared,
+        lambda v: {"x": 1, "y": v.u},
+        lambda v: v.y**2 + v.u**2 + 0.1 * bump((v.x - 0.5527) / 1e-4) / 1e-4,
+    )
+    assert oc.solve(model, method).objective == pytest.approx(np.tanh(1) + 0.1, rel=1e-5)
+
+
+def test_a_narrow_notch_in_a_constraint_is_respected():
+    declared = {"x": oc.State(0), "u": oc.Control()}
+    model = problem(
+        1,
+        declared,
+        lambda v: {"x": 1},
+        lambda v: (v.u - 1) ** 2 + 1,
+        path=lambda v: {"notch": v.u <= 2 - 2 * np.exp(-(((v.x - 0.5527) / 2e-4) ** 2))},
+    )
+    assert oc.solve(model, tol=1e-4).at(0.5527)["u"] == pytest.approx(0, abs=2e-3)
+
+
+def test_a_class_that_falls_by_twenty_orders_of_magnitude_and_regrows():
+    def growth(t, x, u):
+        return 55 * np.tanh(20 * (t - 1)) * (1 - x) - 3 * u
+
+    declared = {"x": oc.Compartment(0.5), "u": oc.Control(0, 1)}
+    model = problem(
+        2.1,
+        declared,
+        lambda v: {"x": v.x * growth(v.t, v.x, v.u)},
+        lambda v: v.x + 0.05 * v.u**2,
+        lambda v: v.x,
+    )
+    solution = oc.solve(model, "collocation")
+
+    def in_logarithms(t, y):
+        x, u = np.exp(y[0]), solution.at(t)["u"]
+        return [growth(t, x, u), x + 0.05 * u**2]
+
+    last = solve_ivp(in_logarithms, (0, 2.1), [np.log(0.5), 0], rtol=1e-9, max_step=0.005).y[:, -1]
+    assert solution.objective == pytest.approx(np.exp(last[0]) + last[1], rel=1e-5)
+    assert model.simulate(solution).objective == pytest.approx(solution.objective, rel=1e-6)
+    assert not solution.warnings

@@ -100,8 +100,8 @@ def test_newton_reaches_the_optimum_that_ipopt_does(kind, scheme):
 def test_ipopt_solves_for_itself_when_it_rejects_newtons_point(monkeypatch):
     expected = oc.solve(Outbreak(), intervals=50).objective
 
-    def slipshod(nlp, run):
-        outcome = newton(nlp, run)
+    def slipshod(*arguments):
+        outcome = newton(*arguments)
         return outcome._replace(z=0.99 * outcome.z)
 
     monkeypatch.setattr(_solver, "newton", slipshod)

@@ -96,7 +96,11 @@ class Shooting:
         along[:] = weights[: 1 + system.ng]
         x, _, merits = chain(self._forward, system.x0, u, self._steps, along)
         last, of_state, of_control = call(self._end, x[-1], u[-1], system.p, weights)
-        y, gradient = chain(self._backward, of_state, x[-2::-1], u[::-1], self._steps[::-1], along)
+        try:
+            reverse = x[-2::-1], u[::-1], self._steps[::-1]
+            y, gradient = chain(self._backward, of_state, *reverse, along)
+        except RuntimeError:  # an implicit step's equations are singular there
+            return np.nan, np.full_like(u, np.nan), np.zeros_like(x)
         gradient[0] += of_control.ravel()
         return merits.sum() + last.item(), gradient[::-1], y[::-1]
 

@@ -19,11 +19,14 @@ _GIVE = 1e-11
 _FAR = 0.1
 
 
-def newton(nlp: Transcription, run: Run) -> Outcome:
-    """The minimum near the NLP's start, or Failed."""
+def newton(nlp: Transcription, run: Run, refining: bool = False) -> Outcome:
+    """The minimum near the NLP's start, or Failed.
+
+    When `refining`, the start is this problem's minimum on a coarser mesh, and so is no saddle.
+    """
     if not fits_in_memory(nlp):
         raise Failed("the problem is too large for dense blocks", None)
-    return _Iteration(nlp).solve(run)
+    return _Iteration(nlp).solve(run, refining)
 
 
 class _Iteration:
@@ -43,7 +46,7 @@ class _Iteration:
     def live(self) -> Array:
         return np.concatenate([self.side == 0, self.binding])
 
-    def solve(self, run: Run) -> Outcome:
+    def solve(self, run: Run, refining: bool) -> Outcome:
         size, length = self.size, np.inf
         objectives: list[float] = []
         residuals: list[float] = []
@@ -62,7 +65,8 @@ class _Iteration:
                 break
             same = np.array_equal(self.live, self.factored)
             if same and residuals[-1] < 1e-9 and length < 1e-3:
-                if not self.model.is_minimum(self.live):
+                curved = self.model.is_about_convex if refining else self.model.is_minimum
+                if not curved(self.live):
                     break
                 found = self.z, self.prices, np.where(self.side, -slope, 0.0), "Solve_Succeeded"
                 return Outcome(*found, objectives, residuals, self.model.slopes[0].costs)
@@ -96,7 +100,7 @@ class _Iteration:
             if wild or not self.equality.all():
                 slope, excess = np.split(values + model.times(step), [size])
                 wild |= not np.where(self.binding, np.abs(excess), excess).max() < _FAR
-            if wild and not model.is_minimum(live, diagonal[:size]):
+            if wild and not model.is_about_convex(live, diagonal[:size]):
                 pull = np.abs(values * live)[:size].max()
                 diagonal[self.controls] = max(30 * diagonal.max(), pull)
                 continue

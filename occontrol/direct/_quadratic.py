@@ -11,6 +11,8 @@ from ._banded import Pattern
 from ._local import Part, parts_of
 from ._transcription import Transcription
 
+_ROUNDING = 1e-14
+
 
 class _Patterns(NamedTuple):
     newton: Pattern  # the Hessian bordered by the Jacobian, with the whole diagonal last
@@ -65,18 +67,28 @@ class Quadratic:
             raise Failed("the Newton matrix is singular", None)
         return solve
 
-    def is_minimum(self, live: Array, damping: Array | float = 0.0) -> bool:
+    def is_minimum(self, live: Array) -> bool:
         """Newton's method is as content with a saddle, so look at the curvature along the rows.
 
-        It is positive if the Hessian is, once steps across the rows are heavily penalised.
+        It is positive if the Hessian is with some penalty on steps across the rows. A heavy one
+        drowns a weak curvature in rounding errors, so the margin asked for grows with it.
         """
+        return any(self._is_positive(live, weight, 0.0) for weight in (1e7, 1e4, 1e9))
+
+    def is_about_convex(self, live: Array, damping: Array | float = 0.0) -> bool:
+        """The same, giving weak curvatures the benefit of the doubt."""
+        return self._is_positive(live, 1e8, 1e-6 + damping)
+
+    def _is_positive(self, live: Array, penalty: float, shift: Array | float) -> bool:
         free = live[: self.size].copy()
         free[self.nlp.ix[0]] = False
-        entries = [np.where(free, 1e-6 + damping, 1.0)]
+        entries = [np.where(free, shift, 1.0)]
         for part, at, hessians in zip(self.parts, self.slopes, self.hessians, strict=True):
             moving = free[part.index]
-            normals = at.jacobians * (1e4 * live[self.size + part.row_index][..., None])
-            penalised = hessians + normals.swapaxes(1, 2) @ normals
+            normals = at.jacobians * (penalty**0.5 * live[self.size + part.row_index][..., None])
+            penalised = normals.swapaxes(1, 2) @ normals
+            np.einsum("kii->ki", penalised)[...] *= 1 - _ROUNDING
+            penalised += hessians
             penalised *= moving[:, None] & moving[..., None]
             entries.append(penalised[:, _in_curvature(part)])
         return self.patterns.curvature.is_positive(np.concatenate(entries, axis=None))

@@ -30,6 +30,7 @@ class Direct:
         self.system, self.survey, self.scheme, self.run = system, survey, scheme, run
         # A linear control has no curvature for Newton's method to work with.
         self._newton_helps = not (survey.linear & ~system.held).any()
+        self._improved = False
         self.name = "collocation" if scheme.implicit else "direct"
         self.most_intervals = MOST_CHOSEN_INTERVALS if scheme.implicit else _MOST_RK4_INTERVALS
 
@@ -106,9 +107,11 @@ class Direct:
 
     def improve(self, guess: Trajectory) -> Trajectory:
         nlp = self._nlp(guess, exact=True)
+        # The first guess may be exact too, but then it is a neighbouring problem's optimum.
+        refining, self._improved = guess.exact and self._improved, True
         if self._newton_helps:
             with suppress(Failed):
-                outcome = newton(nlp, self.run)
+                outcome = newton(nlp, self.run, refining)
                 # IPOPT judges each new optimum; later meshes only move one that it has accepted.
                 if guess.exact or accepted(nlp, outcome, self.run):
                     return nlp.result(outcome, self.run)

@@ -15,32 +15,43 @@ def integrate(system: System, s: Array, u: Array, rtol: float = 1e-10) -> tuple[
 
     `u` has shape (intervals, 2, controls): each control's values at the ends of each interval.
     """
+    sizes = _sizes(system, u[0, 0])
+    tiny = 1e-8 * sizes
+    path = _pass(system, s, u, rtol, sizes, tiny)
+    # A class that falls below its absolute tolerance and then regrows does so from mere noise.
+    seeded = np.append(system.x0 != 0, False)
+    lost = np.logical_or.accumulate(np.abs(path) < tiny / 100) & seeded
+    if (lost & ~(np.abs(path) < tiny)).any():
+        closer = _pass(system, s, u, rtol, sizes, np.where(lost[-1], 1e-280, tiny))
+        path = closer if np.isfinite(closer).sum() >= np.isfinite(path).sum() else path
+    return path[:, :-1], path[:, -1]
+
+
+def _pass(system: System, s: Array, u: Array, rtol: float, sizes: Array, floors: Array) -> Array:
+    """States and cost, each followed to `rtol` of its present value down to its floor."""
     count = len(s) - 1
     intervals = np.column_stack([s[:-1], np.diff(s), u.reshape(count, 2 * system.m)])
-    start = np.append(system.x0, 0.0)
-    sizes = _sizes(system, u[0, 0])
     path = np.full((count + 1, system.n + 1), np.nan)
-    path[0] = start
+    path[0] = np.append(system.x0, 0.0)
 
-    def advance(first: int, last: int, stiff: bool, scale: Array) -> bool:
+    def advance(first: int, last: int, stiff: bool, limits: Array) -> bool:
         steps = last - first
         arguments = np.column_stack([intervals[first:last], np.tile(system.p, (steps, 1))])
         stepper = system.compiled(("cvodes", rtol, stiff), lambda: _stepper(system, rtol, stiff))
         try:
             with silenced():
-                (reached,) = chain(stepper, path[first], arguments, np.tile(scale, (steps, 1)))
+                (reached,) = chain(stepper, path[first], arguments, np.tile(limits, (steps, 1)))
         except RuntimeError:
             return False
         path[first : last + 1] = reached
         return True
 
-    # Tiny absolute tolerances follow a class that nearly dies out and then regrows.
-    tiny = 1e-8 * sizes
-    for k in () if advance(0, count, False, tiny) else range(count):
-        loose = 1e-2 * np.maximum(sizes, np.abs(path[k]))
-        if not (advance(k, k + 1, True, tiny) or advance(k, k + 1, True, loose)):
+    strict = np.append(floors, 1e-8 * sizes)
+    for k in () if advance(0, count, False, strict) else range(count):
+        loose = np.tile(1e-2 * np.maximum(sizes, np.abs(path[k])), 2)
+        if not (advance(k, k + 1, True, strict) or advance(k, k + 1, True, loose)):
             break
-    return path[:, :-1], path[:, -1]
+    return path
 
 
 def _sizes(system: System, u: Array) -> Array:
@@ -75,6 +86,8 @@ def _stepper(system: System, rtol: float, stiff: bool) -> Any:
     if not stiff:
         options.update(linear_multistep_method="adams", nonlinear_solver_iteration="functional")
     solver = ca.integrator("cvodes", "cvodes", equations, 0, 1, options)
-    x, arguments, unit = (ca.MX.sym("in", item.numel()) for item in (scaled, data, scale))
+    x, arguments = ca.MX.sym("x", n + 1), ca.MX.sym("data", data.numel())
+    limits = ca.MX.sym("limits", n + 1, 2)
+    unit = ca.fmax(limits[:, 0], ca.fmin(1e-4 * ca.fabs(x), limits[:, 1]))
     reached = solver(x0=x / unit, p=ca.vertcat(arguments, unit))["xf"] * unit
-    return ca.Function("stepper", [x, arguments, unit], [reached])
+    return ca.Function("stepper", [x, arguments, limits], [reached])

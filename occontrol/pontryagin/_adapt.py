@@ -14,6 +14,7 @@ from ._arcs import Structure
 from ._curves import Curves
 from ._fixed_grid import fixed_grid_solution
 from ._mesh import split
+from ._narrow import parts_for_narrow_features
 from ._refine import STATE_DEFECT, around_switches, parts_needed, remeshed, while_creeping
 from ._residuals import VIOLATION, Residuals
 from ._result import growth, printed_controls, replay, solution_of
@@ -177,6 +178,8 @@ def converge(solver: Solver, found: Residuals, to_beat: float = np.inf) -> Solut
             else:
                 found = assess(solver, sharp)
                 structure = Structure(found)
+        if exact and parts.max() == 1:
+            parts = parts_for_narrow_features(found, run.tol)
         if exact and parts.max() == 1:
             solution = _verified(solver, found, structure, settled, last_chance=tightened < 1)
             if solution is not None:

@@ -53,7 +53,7 @@ def sizes_of(system: System, survey: Survey, path: Trajectory, rough: bool = Fal
     constraints = final = np.ones(0)
     if system.ng:
         point = ends(path.x), path.u, path.times(ENDS)
-        along = np.abs(slopes(system, "path", *point)).mean(axis=(0, 1))
+        along = np.einsum("k,kegv->gv", path.h / 2, np.abs(slopes(system, "path", *point)))
         (g,) = system.evaluate(system.path, *point)
         constraints = reach(along, g[:, 1].argmax(axis=0) + 1, np.abs(g).min(axis=(0, 1)))
     payoff, excess = system.at_end(path.x[-1], path.u[-1, 1])

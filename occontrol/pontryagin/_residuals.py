@@ -15,8 +15,8 @@ from ._trajectory import ENDS
 # How far a constraint may be violated, relative to its size, as a multiple of `tol`.
 VIOLATION = 6
 
-_GAUSS = 0.5 + np.sqrt(0.15) * np.array([-1.0, 0.0, 1.0])
-_WEIGHTS = np.array([5.0, 8.0, 5.0]) / 18
+GAUSS = 0.5 + np.sqrt(0.15) * np.array([-1.0, 0.0, 1.0])
+WEIGHTS = np.array([5.0, 8.0, 5.0]) / 18
 
 
 class Residuals:
@@ -27,9 +27,9 @@ class Residuals:
         self.system, self.survey, self.path = curves.system, curves.survey, curves.path
         system, path = self.system, self.path
         self.sizes = sizes = sizes_of(system, self.survey, path)
-        k, r = np.arange(path.count)[:, None], _GAUSS[None]
+        k, r = np.arange(path.count)[:, None], GAUSS[None]
         self._x, self._u, self._costate, self._density = curves.sample(k, r)
-        self._times = path.times(_GAUSS)
+        self._times = path.times(GAUSS)
         self.inside = terms(system, self._x, self._u, self._times, self._costate, self._density)
 
         miss = self.inside.f - curves.state_rate(k, r)
@@ -68,7 +68,7 @@ class Residuals:
         }
 
     def _integral(self, values: Array) -> Array:
-        return (self.path.h * (values.swapaxes(1, -1) @ _WEIGHTS).T).T
+        return (self.path.h * (values.swapaxes(1, -1) @ WEIGHTS).T).T
 
     def _costate_sizes(self) -> Array:
         peaks = np.abs(self.curves.costate).max(axis=(0, 1))
@@ -109,7 +109,7 @@ class Residuals:
         worst = np.where(system.path_equality, np.abs(g), np.maximum(g, 0)).max(axis=1)
         right = np.abs(curves.masses)
         left = np.vstack([right[:1] * 0, right[:-1]])
-        mean = np.abs(np.einsum("q,kqg->kg", _WEIGHTS, self.inside.g))
+        mean = np.abs(np.einsum("q,kqg->kg", WEIGHTS, self.inside.g))
         cost = np.maximum(np.minimum(left, right) * mean, (left + right) / 3 * worst)
         cost += np.abs(self._integral(self._density * self.inside.g))
         return (worst / self.sizes.path).max(axis=1, initial=0), cost.sum(axis=1)
@@ -123,7 +123,7 @@ class Residuals:
         # Between its bounds a nearly linear control would leap at any ripple in dH/du, though a
         # finer mesh could only follow its trend. So the step is held to the local roughness,
         # or to what the interval's mean asks for.
-        mean_du, mean_duu = ((_WEIGHTS @ a)[:, None] for a in (du, duu))
+        mean_du, mean_duu = ((WEIGHTS @ a)[:, None] for a in (du, duu))
         mean_step = np.abs(newton_move(mean_du, mean_duu, down, up))
         between = (np.minimum(-down, up) > 1e-4 * size).all(axis=1, keepdims=True)
         reach = np.where(between, self._roughness()[:, None], np.inf)

@@ -89,6 +89,8 @@ def solve_warm(system: System, point: Array, seeds: list[Seed], run: Recorded) -
     check_initial_state(system)
     sizes = system.n, system.m, system.ng, system.nh
     alike = all(_sizes(seed.path) == sizes for seed in seeds)
+    # An outbreak that never began says nothing about one that does.
+    alike = alike and not any(system.x0[~seed.path.x.any(axis=0)].any() for seed in seeds)
     # Corners have to be approached through rounded equations, which only a cold solve does.
     if not alike or system.has_corners:
         return None
