@@ -142,7 +142,7 @@ def _by_method(system: System, outline: Survey, method: str, run: Run) -> Soluti
         try:
             return by(Direct, RK4)
         except Failed as failure:
-            if run.intervals is not None or failure.cause in ("unbounded", "chattering"):
+            if run.intervals is not None or failure.cause in ("unbounded", "endless", "chattering"):
                 raise
             reason = str(failure).split(". ")[0]
     run.say("direct: going on by collocation")
@@ -164,6 +164,8 @@ def _explained(
                 f"{violation}. Relax that constraint, widen the controls' bounds or lengthen "
                 "the horizon."
             )
+    if failure.cause == "endless":
+        return _NO_LIMIT.format(system.title, "the horizon")
     if failure.cause == "unbounded":
         loose = np.flatnonzero(~np.isfinite(system.upper - system.lower))
         names = [[*system.control_names, "the horizon"][j] for j in loose]

@@ -245,3 +245,19 @@ def test_a_class_that_falls_by_twenty_orders_of_magnitude_and_regrows():
     assert solution.objective == pytest.approx(np.exp(last[0]) + last[1], rel=1e-5)
     assert model.simulate(solution).objective == pytest.approx(solution.objective, rel=1e-6)
     assert not solution.warnings
+
+
+@pytest.mark.parametrize("weight", [20, 30, 40])
+def test_a_free_horizon_is_not_only_tried_from_its_shortest(weight):
+    # Isolating at once is a local optimum. Letting the outbreak pass first is far cheaper.
+    declared = {"S": oc.Compartment(999_000), "I": oc.Compartment(1000), "u": oc.Control(0, 0.3)}
+    model = problem(
+        oc.Free(10, 400),
+        declared,
+        lambda v: {"S": -3e-7 * v.S * v.I, "I": (3e-7 * v.S - 0.1 - v.u) * v.I},
+        lambda v: 1 + weight * v.u**2,
+        final=lambda v: {"gone": v.I <= 1},
+    )
+    solution = oc.solve(model)
+    assert solution.objective == pytest.approx(oc.solve(model, "sweep").objective, rel=1e-5)
+    assert solution.at(10)["u"] < 1e-3

@@ -75,7 +75,18 @@ class Shooting:
             known = [descent.path for descent in descents if descent.settled]
             if descent := self.descend(path, steps, known=known):
                 descents.append(descent)
+                if self._cut_short(descent.path):
+                    descents.append(Descent(np.inf, path, settled=False))
         return sorted(descents, key=lambda descent: descent.merit)
+
+    def _cut_short(self, path: Trajectory) -> bool:
+        """Whether descent ended the horizon at once, because the penalties cost less than time.
+
+        Every start then leads to the same place, so IPOPT should see the start itself too.
+        """
+        system = self.system
+        free = self.constrained and system.free_time
+        return free and system.duration(path.u) <= 1.01 * system.lower[-1]
 
     def leads_to(self, guess: Trajectory, optimum: Trajectory) -> bool:
         """Whether the objective falls all the way along the straight line to a known optimum."""

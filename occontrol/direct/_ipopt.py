@@ -23,6 +23,8 @@ _COMMON = {
     "mumps_scaling": 0,
     "mumps_pivot_order": 0,
     "mumps_mem_percent": 100,
+    # Refine a linear solve only when its residual asks for it.
+    "min_refinement_steps": 0,
     "diverging_iterates_tol": 1e15,
 }
 ROUGH = {

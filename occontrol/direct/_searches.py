@@ -20,6 +20,7 @@ from ._transcription import Arguments, Outcome, Transcription
 
 # The work in CasADi's derivatives of all steps from which the chain rule is the quicker.
 _LONG = 500_000
+_SETTLING = 0.5
 
 
 def solved(nlp: Transcription, run: Run) -> Trajectory:
@@ -41,7 +42,10 @@ def search(nlp: Transcription, run: Run, most_iterations: float, trails: Trails)
 
     outcome = _from_start(nlp, run, ends_at)
     if not joined:
-        trails.add(nlp.result(outcome, run), iterates)
+        optimum = nlp.result(outcome, run)
+        # While a search is still far from a solution, nearby iterates can part again.
+        unsettled = np.flatnonzero(np.array(outcome.residuals) > _SETTLING).max(initial=0)
+        trails.add(optimum, iterates[unsettled + 1 :])
 
 
 def accepted(nlp: Transcription, outcome: Outcome, run: Run) -> bool:

@@ -1,5 +1,7 @@
 """Where earlier searches went on one mesh, so that a later one need not walk the same way."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..model._calls import Array
@@ -17,8 +19,8 @@ class Trails:
         self.optima: list[Trajectory] = []
         self._trails: list[tuple[Array, Array, Array, Array]] = []
 
-    def add(self, optimum: Trajectory, iterates: list[tuple[Array, Array]] | None = None) -> None:
-        points = [*(iterates or [])[1:][-_MOST_POINTS:], (optimum.x, optimum.u)]
+    def add(self, optimum: Trajectory, iterates: Sequence[tuple[Array, Array]] = ()) -> None:
+        points = [*iterates[-_MOST_POINTS:], (optimum.x, optimum.u)]
         x, u = (np.array(side) for side in zip(*points, strict=True))
         u_sizes = np.minimum(self.control_sizes, 2 * np.abs(u).max(axis=(0, 1, 2)))
         self.optima.append(optimum)

@@ -12,6 +12,7 @@ from ..model._solution import Solution
 from ..model._system import System
 from ._arcs import Structure
 from ._curves import Curves
+from ._feasibility import endless
 from ._fixed_grid import fixed_grid_solution
 from ._mesh import split
 from ._narrow import parts_for_narrow_features
@@ -161,6 +162,8 @@ def converge(solver: Solver, found: Residuals, to_beat: float = np.inf) -> Solut
         found = assess(solver, solver.improve(found.path))
         return fixed_grid_solution(found, solver.name, run.tol, advice)
     for _ in range(_ROUNDS):
+        if endless(solver.system, solver.survey, found.path.u):
+            raise Failed("the horizon grows without limit", found.path, "endless")
         structure = Structure(found)
         settled = _settled(earlier, found, run.tol)
         parts = parts_needed(
@@ -215,9 +218,9 @@ def _limit(solver: Solver) -> int:
 def _split(solver: Solver, found: Residuals, parts: Array) -> Array:
     run, limit = solver.run, _limit(solver)
     if parts.sum() > limit:
-        if 1.5 * found.path.count > limit:
+        parts = 1 + ((parts - 1) * (limit - len(parts)) // max(parts.sum() - len(parts), 1))
+        if 1.5 * found.path.count > limit or parts.max() == 1:
             raise Failed(_not_converging(found, run.tol), found.path, "unresolved")
-        parts = 1 + ((parts - 1) * (limit - len(parts)) // (parts.sum() - len(parts)))
     return split(found.path.s, parts)
 
 

@@ -53,6 +53,11 @@ def runs_away(system: System, survey: Survey, path: Trajectory) -> bool:
     )
 
 
+def endless(system: System, survey: Survey, u: Array) -> bool:
+    """Whether a free horizon has grown beyond all proportion."""
+    return bool(system.free_time and system.duration(u) > 1e10 * survey.control_sizes[-1])
+
+
 def without_limit(system: System, survey: Survey, solution: Solution) -> str:
     """The name of an unbounded unknown that stopped only because its gains became too small."""
     s, u = in_solver_form(system, solution)
@@ -63,7 +68,7 @@ def without_limit(system: System, survey: Survey, solution: Solution) -> str:
         path = unpriced(system, s, x, pairs, np.diff(cost))
         return path.objective(system), worst_violation(system, survey, path).relative
 
-    if system.free_time and system.duration(u) > 1e10 * survey.control_sizes[-1]:
+    if endless(system, survey, u):
         return "the horizon"
     loose = np.where(u > 0, np.isinf(system.upper), np.isinf(system.lower))
     far = loose & (np.abs(u) > 5 * survey.control_sizes) & ~survey.angles

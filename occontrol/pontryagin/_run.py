@@ -13,8 +13,8 @@ from ._trajectory import Trajectory
 
 
 class Failed(Exception):
-    """One attempt came to nothing. `cause` is "infeasible", "unbounded", "chattering",
-    "unresolved" (by any affordable mesh) or "stalled"."""
+    """One attempt came to nothing. `cause` is "infeasible", "unbounded", "endless" (a free
+    horizon), "chattering", "unresolved" (by any affordable mesh) or "stalled"."""
 
     def __init__(self, message: str, last: Trajectory | None, cause: str = "stalled") -> None:
         super().__init__(message)
