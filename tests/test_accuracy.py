@@ -261,3 +261,22 @@ def test_a_free_horizon_is_not_only_tried_from_its_shortest(weight):
     solution = oc.solve(model)
     assert solution.objective == pytest.approx(oc.solve(model, "sweep").objective, rel=1e-5)
     assert solution.at(10)["u"] < 1e-3
+
+
+@pytest.mark.parametrize("kill", [1.1, 1.3])
+def test_a_search_that_exploits_the_first_grid_is_repeated_on_a_finer_one(kill):
+    def rates(v):
+        room = 1 - (v.x + v.y) / 5e9
+        sensitive, resistant = 0.2 * v.x * room - kill * v.d * v.x, 0.15 * v.y * room + 1e-5 * v.x
+        return {"x": sensitive, "y": resistant, "d": v.u - v.d}
+
+    declared = {"x": oc.Compartment(1e9), "y": oc.Compartment(1e6), "d": oc.State(0)}
+    model = problem(
+        70,
+        {**declared, "u": oc.Control(0, 1)},
+        rates,
+        lambda v: (v.x + v.y) / 1e9 + 0.1 * v.u**2,
+        lambda v: (v.x + v.y) / 1e9,
+    )
+    check = oc.cross_check(model)
+    assert (check.verdict, check.direct.method) == ("agree", "direct")

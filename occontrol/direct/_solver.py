@@ -36,10 +36,13 @@ class Direct:
 
     def explore(self) -> list[Trajectory]:
         system, survey, run = self.system, self.survey, self.run
-        s = survey.mesh(system, run, self.scheme.implicit)
-        shooting = Shooting(system, survey, self.scheme, s, run)
-        simulated = (shooting.simulate(shooting.controls(start)) for start in survey.starts)
-        usable = [path for path in simulated if path is not None]
+        for s in survey.first_meshes(system, run, self.scheme.implicit):
+            shooting = Shooting(system, survey, self.scheme, s, run)
+            simulated = (shooting.simulate(shooting.controls(start)) for start in survey.starts)
+            usable = [path for path in simulated if path is not None]
+            promising = shooting.promising(usable)
+            if not survey.outwitted(descent.path for descent in promising):
+                break
         trails = Trails(survey.control_sizes)
         found = trails.optima
         failures: list[Failed] = []
@@ -62,7 +65,7 @@ class Direct:
         tried: list[Trajectory] = []
         if survey.runaway:
             attempt(shooting.straight_line(survey.starts[0]))
-        for _, guess, settled in shooting.promising(usable):
+        for _, guess, settled in promising:
             known = any(self._alike(guess, other) for other in (*tried, *found))
             if not (known or any(shooting.leads_to(guess, other) for other in found)):
                 tried.append(guess)

@@ -28,8 +28,17 @@ class Sweep:
         self._clipping_helps = not (system.ng or system.nh or survey.linear.any())
 
     def explore(self) -> list[Trajectory]:
+        for s in self.survey.first_meshes(self.system, self.run, self.scheme.implicit):
+            found, failures = self._from_each_start(self._forward(s, exact=False))
+            if not self.survey.outwitted([*found, *(failure.last for failure in failures)]):
+                break
+        for missed in sorted(failures, key=lambda missed: missed.last is None):
+            if missed.cause == "unbounded" or not found:
+                raise missed
+        return found
+
+    def _from_each_start(self, forward: Forward) -> tuple[list[Trajectory], list[Failed]]:
         survey = self.survey
-        forward = self._forward(survey.mesh(self.system, self.run, self.scheme.implicit), False)
         layout = forward.layout
         shortcut = partial(self._clipped, forward, exact=False) if self._clipping_helps else None
         found: list[Reached] = []
@@ -43,10 +52,7 @@ class Sweep:
                     found.append(Reached(path, sweeper.path.u))
             except Failed as failure:
                 failures.append(failure)
-        for missed in sorted(failures, key=lambda missed: missed.last is None):
-            if missed.cause == "unbounded" or not found:
-                raise missed
-        return [reached.optimum for reached in found]
+        return [reached.optimum for reached in found], failures
 
     def _first(self, forward: Forward, start: np.ndarray) -> Trajectory:
         """The state under a start's controls or, if that blows up, held at its initial value."""

@@ -4,6 +4,7 @@ All of it comes from simulating constant controls and sampling the equations, so
 no scale, guess or mesh, and neither solver family learns anything from the other.
 """
 
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -53,10 +54,21 @@ class Survey:
         """Rough solves go without slopes, which on a coarse mesh only exploit its errors."""
         return self.sloped & (exact | system.path_controls.any(axis=0))
 
-    def mesh(self, system: System, run: Run, implicit: bool) -> Array:
+    def first_meshes(self, system: System, run: Run, implicit: bool) -> Iterator[Array]:
+        """The mesh to start on, and then a finer one for use if that is `outwitted`."""
         if run.intervals is not None:
-            return uniform(run.intervals, system.breakpoints)
-        return graded(_RATE_TIMES, self.rates[int(implicit)], system.breakpoints, self.forcing)
+            yield uniform(run.intervals, system.breakpoints)
+            return
+        for rates in (self.rates[int(implicit)], 3 * self.rates[int(implicit)]):
+            yield graded(_RATE_TIMES, rates, system.breakpoints, self.forcing)
+
+    def outwitted(self, simulations: Iterable[Trajectory | None]) -> bool:
+        """Whether a search has used the scheme's errors to make a positive state negative.
+
+        A step can be stable and yet overshoot zero, after which the state may regrow downward.
+        """
+        kept = (path.x[:, self.nonnegative] for path in simulations if path is not None)
+        return any((x.min(axis=0) < -1e-2 * np.abs(x).max(axis=0)).any() for x in kept)
 
     def forced_parts(self, system: System, path: Trajectory) -> Array:
         """The parts into which each interval must be split to follow the explicit time terms."""

@@ -42,7 +42,7 @@ def resampled(s: Array, old: Array, rows: Array) -> Array:
 
 def follow(system: System, outline: Survey, knots: Array, u: Array) -> Along:
     """Integrate under controls that are linear between the scaled times `knots`."""
-    coarse = outline.mesh(system, Run(), outline.stiff)
+    coarse = next(outline.first_meshes(system, Run(), outline.stiff))
     s = split(coarse, np.maximum(np.ceil(np.diff(coarse) * _INTERVALS), 3).astype(int))
     s = np.union1d(s, knots[:: 1 + len(knots) // _MOST_KNOTS])
     s = s[np.diff(s, append=2.0) > 1e-12]
@@ -110,6 +110,6 @@ def warm_start(system: System, along: Along, y: Array, s: Array) -> Trajectory:
 
 def polish(solver: Direct, along: Along, y: Array) -> Solution:
     """The local optimum that these controls lead to. Raises Failed if there is none to be had."""
-    coarse = solver.survey.mesh(solver.system, solver.run, solver.scheme.implicit)
+    coarse = next(solver.survey.first_meshes(solver.system, solver.run, solver.scheme.implicit))
     guess = warm_start(solver.system, along, y, split(coarse, np.full(len(coarse) - 1, 2)))
     return converge(solver, assess(solver, solver.improve(guess)))
