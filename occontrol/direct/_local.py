@@ -13,7 +13,8 @@ from ..pontryagin._trajectory import ENDS
 from ._blocks import Block
 from ._transcription import Transcription
 
-_MOST_ENTRIES = 10_000_000
+# Newton steps take about 170 bytes for each entry of the dense blocks, and should stay within 2 GB.
+_MOST_ENTRIES = 2e9 / 170
 
 
 class Slopes(NamedTuple):

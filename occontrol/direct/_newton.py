@@ -34,8 +34,8 @@ class _Iteration:
 
     def __init__(self, nlp: Transcription) -> None:
         self.model, self.size, self.controls = Quadratic(nlp), nlp.size, nlp.iu
-        z, _, self.lower, self.upper, row_lower, self.limits, _, self.prices = nlp.arguments
-        self.equality = row_lower == self.limits
+        z, _, self.lower, self.upper, row_lower, row_upper, _, self.prices = nlp.arguments
+        self.equality = row_lower == row_upper
         self.side = np.where(z - self.lower < 1e-6, -1, np.where(self.upper - z < 1e-6, 1, 0))
         self.z, self.factored = self._held(z), np.empty(0)
 
@@ -47,14 +47,14 @@ class _Iteration:
         return np.concatenate([self.side == 0, self.binding])
 
     def solve(self, run: Run, refining: bool) -> Outcome:
-        size, length = self.size, np.inf
+        size, length, travelled = self.size, np.inf, np.inf
+        predicted: tuple[float, Array] | None = None
         objectives: list[float] = []
         residuals: list[float] = []
         for _ in range(_MOST_STEPS):
             run.check()
-            objective, values = self.model.expand(self.z, self.prices)
+            objective, values = predicted or self.model.expand(self.z, self.prices)
             slope, excess = values[:size], values[size:]
-            excess -= self.limits
             self.side *= self.side * slope <= 0
             self.binding = self.equality | (self.prices + excess > 0)
             misses = slope * (self.side == 0) / 10, np.where(self.binding, excess, self.prices)
@@ -70,26 +70,31 @@ class _Iteration:
                     break
                 found = self.z, self.prices, np.where(self.side, -slope, 0.0), "Solve_Succeeded"
                 return Outcome(*found, objectives, residuals, self.model.slopes[0].costs)
-            # After a short step the last matrix is still good enough.
-            step = self._step(
-                values, same and length < 1e-2 and residuals[-1] < 1e-2 * residuals[-2]
-            )
-            self.z, self.prices = self._held(self.z + step[:size]), self.prices + step[size:]
+            # After short steps the last matrix is still good enough.
+            if not (travelled < 1e-2 and (not same or residuals[-1] < 1e-2 * residuals[-2])):
+                self.model.bend(self.prices)
+                self.factored, travelled = np.empty(0), 0.0
+            step = self._step(values)
+            before, self.prices = self.z, self.prices + step[size:]
+            self.z = self._held(before + step[:size])
+            step[:size] = self.z - before
             length = float(np.abs(step[:size]).max())
+            travelled += length
+            # The model's error is about this product, so it can stand for the equations.
+            exact = np.abs(step).max() * travelled < 1e-10 and predicted is None
+            predicted = self.model.advanced(values, step) if exact else None
         raise Failed("Newton's method did not reach a minimum", None)
 
-    def _step(self, values: Array, reuse: bool) -> Array:
+    def _step(self, values: Array) -> Array:
         """The model's minimum, with any limit that it would pass by far made to hold.
 
         Where the model has no minimum the controls are damped.
         """
         model, size = self.model, self.size
         diagonal = np.append(np.zeros(size), np.where(self.equality, 0, -_GIVE))
-        if not reuse:
-            model.bend(self.prices)
         for attempt in range(_MOST_ACTIVE_SETS):
             live = self.live
-            if attempt or not reuse:
+            if attempt or not np.array_equal(live, self.factored):
                 self.factored, self.solver = live, model.solver(live, diagonal)
             known = np.append(self._held(self.z) - self.z, -self.prices * ~self.binding)
             right = values + model.times(known) if known.any() else values

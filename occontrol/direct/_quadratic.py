@@ -35,7 +35,7 @@ class Quadratic:
         self.rows, self.columns = self.patterns.newton.rows, self.patterns.newton.columns
 
     def expand(self, z: Array, prices: Array) -> tuple[float, Array]:
-        """The objective, and the Lagrangian's gradient followed by the rows."""
+        """The objective, and the Lagrangian's gradient followed by the rows less their limits."""
         nlp, self.slopes = self.nlp, [part.slopes(z) for part in self.parts]
         first, values = nlp.ix[0], np.zeros(self.total)
         values[first], values[self.size : self.size + len(first)] = prices[: len(first)], z[first]
@@ -43,7 +43,14 @@ class Quadratic:
             pull = at.gradients + (prices[part.row_index][:, None] @ at.jacobians)[:, 0]
             values += np.bincount(part.index.ravel(), pull.ravel(), self.total)
             values[self.size + part.row_index] = at.rows
+        values[self.size :] -= nlp.arguments.row_upper
         return float(sum(at.costs.sum() for at in self.slopes)), values
+
+    def advanced(self, values: Array, step: Array) -> tuple[float, Array]:
+        """What `expand` would give after a very short step."""
+        for part, at in zip(self.parts, self.slopes, strict=True):
+            at.costs[:] += (at.gradients * step[part.index]).sum(axis=1)
+        return float(sum(at.costs.sum() for at in self.slopes)), values + self.times(step)
 
     def bend(self, prices: Array) -> None:
         """Take the second derivatives at the point last expanded."""

@@ -33,20 +33,22 @@ _MOST_PARTS = 16
 
 
 def integrate_resolved(
-    system: System, s: Array, u: Array, allowed: float, expected: Array | None = None
+    system: System, s: Array, u: Array, allowed: float, known: tuple[Array, Array] | None = None
 ) -> tuple[Array, Array] | None:
     """As `integrate`, to a relative error of about `allowed`; None if that is costly.
 
-    The `expected` states only help to choose the first steps.
+    States `known` from RK4, with their defects in each interval, help to choose the first steps.
     """
     step, count = system.compiled("embedded", lambda: _step(system)), len(s) - 1
     h, rise = np.diff(s), u[:, 1] - u[:, 0]
     parts = np.full(count, 2)
-    if expected is not None:
-        # The pair's estimate for a state that grows or decays exponentially.
-        means = (np.abs(expected[:-1]) + np.abs(expected[1:])) / 2 + _floors(expected)
-        exponents = (np.abs(expected[1:] - expected[:-1]) / means).max(axis=1).clip(max=1)
-        parts = _parts(1e-3 * exponents**5 / _OVERESTIMATE, allowed).clip(max=_MOST_PARTS)
+    if known is not None:
+        x, defects = known
+        means = (np.abs(x[:-1]) + np.abs(x[1:])) / 2 + _floors(x)
+        # The pair's estimate for an exponential: from its exponent, or from RK4's error on it.
+        estimates = 1e-3 * (np.abs(x[1:] - x[:-1]) / means).clip(max=1) ** 5
+        estimates = np.fmax(estimates, (0.06 * np.abs(defects) / means).clip(max=1e-3))
+        parts = _parts(estimates.max(axis=1) / _OVERESTIMATE, allowed).clip(max=_MOST_PARTS)
     for _ in range(_PASSES):
         edges = np.append(0, np.cumsum(parts))
         k = np.repeat(np.arange(count), parts)

@@ -41,7 +41,8 @@ class Residuals:
         self.objective += (path.path_prices * curves.at_ends.g).sum()
         self.integration = np.abs(correction) / sizes.objective
 
-        self.state, self.adjoint = self._defects(miss)
+        self.defects = self._integral(miss)  # of each state, in its own units
+        self.state, self.adjoint = self._relative_defects()
         self.violation, slack_cost = self._constraints()
         self.control, gain = self._minimum_principle()
         self.better_controls, self.leap = self._lower_valleys()
@@ -74,9 +75,9 @@ class Residuals:
         peaks = np.abs(self.curves.costate).max(axis=(0, 1))
         return np.maximum(peaks, 1e-3 * self.sizes.objective / self.sizes.x)
 
-    def _defects(self, miss: Array) -> tuple[Array, Array]:
+    def _relative_defects(self) -> tuple[Array, Array]:
         costate, slow = self.curves.costate, self.curves.slow
-        state = self._integral(miss)
+        state = self.defects
         adjoint = self._integral(-self.inside.dx) - (costate[:, 1] - costate[:, 0])
         if slow is not None:
             state = self._lasting(state, slow.swapaxes(1, 2))

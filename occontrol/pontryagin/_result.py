@@ -62,7 +62,8 @@ def _with_trend(found: Residuals) -> Array:
 def simulated(found: Residuals, u: Array, tol: float) -> tuple[Array, Array]:
     """States and running cost under controls on the same mesh, with errors far within `tol`."""
     system, path, allowed = found.system, found.path, 3e-2 * min(tol, 1e-4)
-    quick = None if found.survey.stiff else integrate_resolved(system, path.s, u, allowed, path.x)
+    known = path.x, found.defects
+    quick = None if found.survey.stiff else integrate_resolved(system, path.s, u, allowed, known)
     if quick is not None:
         return quick
     # The integrator's errors add up over the intervals. Powers of ten keep its cache small.

@@ -18,6 +18,7 @@ from ..pontryagin._adapt import assess, converge
 from ..pontryagin._corners import state_jump
 from ..pontryagin._curves import Curves
 from ..pontryagin._feasibility import check_initial_state, without_limit
+from ..pontryagin._hamiltonian import newton_move
 from ..pontryagin._mesh import NARROWEST
 from ..pontryagin._run import Failed, Run, Stopped
 from ..pontryagin._survey import Survey, survey
@@ -101,6 +102,7 @@ def solve_warm(system: System, point: Array, seeds: list[Seed], run: Recorded) -
     solver = (Sweep if sweep else Direct)(system, outline, scheme, run)
     try:
         guess = _fitted(system, outline, _predicted(point, seeds))
+        guess = _by_the_law(system, outline, guess) if len(seeds) > 1 else guess
         solution = converge(solver, assess(solver, solver.improve(guess)))
     except (Failed, np.linalg.LinAlgError):
         return None
@@ -166,6 +168,16 @@ def _predicted(point: Array, seeds: list[Seed]) -> Trajectory:
         u=toward(near.u, near.times(_INSIDE), their_controls, far.times(_INSIDE).ravel()),
         end_prices=near.end_prices + share * (far.end_prices - near.end_prices),
     )
+
+
+def _by_the_law(system: System, outline: Survey, path: Trajectory) -> Trajectory:
+    """A blend of two controls leaves its bounds at both their times; the costates tell one."""
+    if system.ng:
+        return path
+    at = Curves(system, outline, path).at_ends
+    move = newton_move(at.du, at.duu, system.lower - path.u, system.upper - path.u)
+    near = np.abs(move) < _NEAR * outline.control_sizes
+    return replace(path, u=path.u + np.where(outline.sloped & (at.duu > 0) & near, move, 0))
 
 
 def _fitted(system: System, outline: Survey, path: Trajectory) -> Trajectory:
