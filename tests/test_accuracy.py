@@ -235,7 +235,7 @@ def test_a_class_that_falls_by_twenty_orders_of_magnitude_and_regrows():
         lambda v: v.x + 0.05 * v.u**2,
         lambda v: v.x,
     )
-    solution = oc.solve(model, "collocation")
+    solution = oc.solve(model, "sweep")
 
     def in_logarithms(t, y):
         x, u = np.exp(y[0]), solution.at(t)["u"]

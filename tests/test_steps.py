@@ -8,6 +8,7 @@ import pytest
 import occontrol as oc
 from occontrol.direct import _searches, _solver
 from occontrol.direct._banded import Pattern
+from occontrol.direct._guess import Shooting
 from occontrol.direct._local import ShootingIntervals, _FromBlock
 from occontrol.direct._newton import newton
 from occontrol.direct._transcription import Transcription
@@ -215,3 +216,25 @@ def test_a_start_stops_where_it_joins_an_earlier_one_but_finds_another_optimum(m
     assert oc.solve(oc.load("bryson_denham")).optima == pytest.approx([40 / 9])
     assert "User_Requested_Stop" in statuses
     assert oc.solve(Detour()).optima == pytest.approx([0.121 + 0.21**2, 0.169 + 0.69**2], rel=1e-4)
+
+
+def test_a_descent_goes_on_past_singular_collocation_equations():
+    class Crash(oc.Problem):
+        horizon = 2.1
+        x, u = oc.Compartment(0.5), oc.Control(0, 1)
+
+        def dynamics(self, v):
+            return {"x": v.x * (55 * np.tanh(20 * (v.t - 1)) * (1 - v.x) - 3 * v.u)}
+
+        def running_cost(self, v):
+            return v.x + 0.05 * v.u**2
+
+        def terminal_cost(self, v):
+            return v.x
+
+    system, run = System(Crash()), Run()
+    outline = survey(system, run)
+    shooting = Shooting(system, outline, RADAU, next(outline.first_meshes(system, run, True)), run)
+    paths = [shooting.simulate(shooting.controls(start)) for start in outline.starts]
+    descents = shooting.promising([path for path in paths if path])
+    assert np.isfinite(descents[0].merit)
