@@ -186,3 +186,20 @@ def test_a_start_that_blows_up():
 def test_bad_input_is_named(changes, message):
     with pytest.raises(oc.InputError, match=message):
         oc.fit(SIR, **{"data": SCHOOL, "estimate": ["beta"], **changes})
+
+
+def test_a_class_that_nearly_dies_out_between_two_waves():
+    class Crash(oc.Problem):
+        horizon = 2.2
+        x, turn = oc.Compartment(0.5), oc.Parameter(1, range=(0.9, 1.1))
+
+        def dynamics(self, v):
+            return {"x": 35 * v.x * np.tanh(20 * (v.t - v.turn)) * (1 - v.x)}
+
+    def in_logarithms(t, y):
+        return 35 * np.tanh(20 * (t - 1.01)) * (1 - np.exp(y))
+
+    t = np.linspace(0, 2.2, 111)
+    exact = solve_ivp(in_logarithms, (0, 2.2), [np.log(0.5)], t_eval=t, rtol=1e-11, atol=1e-12)
+    found = oc.fit(Crash, {"t": t, "x": np.exp(exact.y[0])}, ["turn"])
+    assert found.problem.turn.value == pytest.approx(1.01, abs=1e-6)

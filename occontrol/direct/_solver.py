@@ -1,4 +1,4 @@
-"""The direct methods: RK4 multiple shooting and Radau collocation, both solved by IPOPT."""
+"""The direct methods: RK4 multiple shooting and Radau collocation, solved or accepted by IPOPT."""
 
 from contextlib import suppress
 from itertools import count

@@ -1,4 +1,4 @@
-"""Error-controlled integration on a mesh that already resolves the solution.
+"""Error-controlled integration on a mesh that is nearly fine enough for the solution.
 
 CVODES starts afresh at every node, with tiny first-order steps. An embedded Runge-Kutta pair
 needs no restart, and on such a mesh it takes only a few steps in each interval.

@@ -22,8 +22,7 @@ def integrate(system: System, s: Array, u: Array, rtol: float = 1e-10) -> tuple[
     seeded = np.append(system.x0 != 0, False)
     lost = np.logical_or.accumulate(np.abs(path) < tiny / 100) & seeded
     if (lost & ~(np.abs(path) < tiny)).any():
-        closer = _pass(system, s, u, rtol, sizes, np.where(lost[-1], 1e-280, tiny))
-        path = closer if np.isfinite(closer).sum() >= np.isfinite(path).sum() else path
+        path = _pass(system, s, u, rtol, sizes, np.where(lost[-1], 1e-280, tiny))
     return path[:, :-1], path[:, -1]
 
 

@@ -18,7 +18,7 @@ from ._baseline import constants
 
 _RTOL = 1e-10
 # States are followed this far below their first size, since a class may nearly die out and regrow.
-_DEPTH = 1e-6
+_DEPTH, _UTMOST_DEPTH = 1e-6, 1e-60
 _STEPS = (ca.OP_LT, ca.OP_LE, ca.OP_SIGN, ca.OP_FLOOR, ca.OP_CEIL, ca.OP_FMOD)
 
 
@@ -138,12 +138,24 @@ class Predictor:
         return self._integrators[key]
 
     def _integrate(self, values: Array, s: Array, units: Array | None) -> Array:
+        path = self._to_depth(values, s, units, _DEPTH)
+        first = np.abs(call(self._initial, values)[0].ravel())
+        # A class that is seen far below its tolerance and then regrows has done so from noise.
+        shares = np.abs(path[:, : len(first)]) / np.where(first > 0, first, np.inf)
+        lost = np.logical_or.accumulate((shares < 1e-3 * _DEPTH) & (first > 0))
+        if (lost & (shares > _DEPTH)).any():
+            return self._to_depth(values, s, units, np.where(lost[-1], _UTMOST_DEPTH, _DEPTH))
+        return path
+
+    def _to_depth(
+        self, values: Array, s: Array, units: Array | None, depth: Array | float
+    ) -> Array:
         state, slopes = (part.ravel() for part in call(self._initial, values))
         rate = call(self._rate, state, MARGIN, values)[0].ravel()
         sizes = np.abs(np.where(state != 0, state, rate))
         known = np.isfinite(sizes) & (sizes > 0)
         sizes = np.where(known, sizes, sizes[known].min() if known.any() else 1.0)
-        scale = _DEPTH * sizes
+        scale = depth * sizes
         if units is not None:
             state = np.concatenate([state, slopes])
             scale = np.concatenate([scale, np.outer(100 / units, sizes).ravel()])
