@@ -1,30 +1,31 @@
-"""Evaluate CasADi functions on NumPy arrays: by machine code, NumPy or CasADi, whichever pays."""
+"""Evaluate CasADi functions on NumPy arrays: by machine code where that pays, or else by CasADi."""
 
 import math
-from collections.abc import Callable, Sequence
-from functools import cache, cached_property, partial
+import sys
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import casadi as ca
 import numpy as np
 from numpy.typing import NDArray
 
-from ._lanes import Lanes, routine_for
+from ._lanes import LANES, Lanes
 from ._lease import Lease
-from ._llvm import Unsupported
 from ._steps import Steps
-from ._tape import OF_TWO, Tape, read_tape, without_zero_outputs
-from ._vectorised import Vectorised
+from ._tape import read_tape, reads_first, without_zero_outputs
 
 Array = NDArray[Any]
 
-# What it costs to prepare a function, in evaluations of it by CasADi.
-_READING_PRICE = 250
-_COMPILING_PRICE = 1500
-_MODULE_PRICE = 400_000  # in instructions: LLVM's cost for even the shortest function
-# NumPy's cost for an instruction, in CasADi's: so much for the call, and this share for each point.
-_NUMPY_CALL, _NUMPY_SHARE = 96, 1 / 8
+# Prices are in instructions that CasADi interprets: so many for each of a function's own, and so
+# many for even the shortest function.
+_READING_PRICE, _LEAST_READING_PRICE = 100, 30_000
+_COMPILING_PRICE, _LEAST_COMPILING_PRICE = 5000, 1_000_000
+_MAPPING_PRICE = 30_000  # of CasADi's setting out to evaluate at a new number of points
+_LOADING_PRICE = 12_000_000  # of LLVM itself, once for each process
 _REMEMBERED_MAPS = 8
+
+_worth_loading = Lease(lambda: True, _LOADING_PRICE)
 
 
 def dense_function(name: str, inputs: list[Any], outputs: list[Any]) -> Any:
@@ -32,6 +33,29 @@ def dense_function(name: str, inputs: list[Any], outputs: list[Any]) -> Any:
     kind = type(inputs[0])
     outputs = [output if isinstance(output, kind) else kind(output) for output in outputs]
     return ca.Function(name, inputs, [o if o.is_dense() else ca.densify(o) for o in outputs])
+
+
+class _Program:
+    """A scalar function's instruction list, for results that start as zeros."""
+
+    def __init__(self, function: Any) -> None:
+        rows, self.lookups = read_tape(function)
+        rows, length = without_zero_outputs(rows), len(rows)
+        self.lanes = Lanes(rows, function.sz_w())
+        # A call is made beforehand, when the carried state is not known yet.
+        self.chains = self.lookups is None or not reads_first(self.lookups)
+        arrays = function.n_in() + function.n_out() + (self.lookups is not None)
+        price = _COMPILING_PRICE * length + _LEAST_COMPILING_PRICE
+        self.steps = Lease(partial(Steps, rows, arrays), price)
+
+    def arrays(self, count: int, inputs: list[Array], outputs: list[Array]) -> list[Array]:
+        """With the one that the list reads in place of making calls, if it has any."""
+        if self.lookups is None:
+            return inputs + outputs
+        facts = _facts(self.lookups)
+        values = [np.empty((count, *facts.brief_shapes[0]))]
+        _evaluate(facts.repeated("map", count), _tiled(inputs, count), values)
+        return inputs + outputs + values
 
 
 class _Facts:
@@ -42,47 +66,28 @@ class _Facts:
         self.sizes = [function.nnz_in(i) for i in range(function.n_in())]
         self.shapes = [function.size_out(i)[::-1] for i in range(function.n_out())]
         self.brief_shapes = [shape[1:] if shape[0] == 1 else shape for shape in self.shapes]
-        self._maps: dict[int, Any] = {}
-        # Only scalar functions are compiled. Others count as no work, and so never are.
-        self.length = length = function.n_instructions() if function.is_a("SXFunction") else 0
-        self.points = 0  # at which `over` has been asked for it
-        self.steps = Lease(partial(Steps, self.function), _COMPILING_PRICE * length + _MODULE_PRICE)
+        self._repeated: dict[tuple[str, int], Any] = {}
+        self.length = function.n_instructions() if function.is_a("SXFunction") else 0
+        price = _READING_PRICE * self.length + _LEAST_READING_PRICE
+        self.read = Lease(partial(_Program, self.function), price)
 
-    def mapped(self, count: int) -> Any:
-        if (known := self._maps.get(count)) is None:
-            if len(self._maps) >= _REMEMBERED_MAPS:
-                self._maps = {}
-            known = self._maps[count] = self.function.map(count) if count > 1 else self.function
+    def repeated(self, how: str, count: int) -> Any:
+        """The function's "map" or "mapaccum"."""
+        if count == 1:
+            return self.function
+        if (known := self._repeated.get((how, count))) is None:
+            if len(self._repeated) >= _REMEMBERED_MAPS:
+                self._repeated = {}
+            known = self._repeated[how, count] = getattr(self.function, how)(count)
         return known
 
-    @cached_property
-    def tape(self) -> Tape | None:
-        """For `over`, whose results start as zeros."""
-        try:
-            rows, lookups = read_tape(self.function)
-        except Unsupported:
-            return None
-        return Tape(without_zero_outputs(rows), lookups)
-
-    @cached_property
-    def lanes(self) -> Lanes:
-        assert self.tape
-        return Lanes(self.tape.rows, self.function.sz_w())
-
-    @cached_property
-    def vectorised(self) -> Vectorised:
-        assert self.tape
-        return Vectorised(self.tape.rows, self.function.sz_w(), _one_operation)
-
-    def quicker_way(self, count: int) -> Callable[[int, list[Array]], None] | None:
-        """What should carry out `tape` at so many points, unless CasADi should do the work."""
-        self.points += count
-        if not count or self.points < _READING_PRICE or not self.tape:
-            return None
-        by_numpy = int(_NUMPY_CALL + _NUMPY_SHARE * count)
-        if routine := routine_for(self.length * min(count, by_numpy)):
-            return partial(self.lanes, routine)
-        return self.vectorised if by_numpy < count else None
+    def program(self, count: int) -> _Program | None:
+        """What should do the work at so many points, unless CasADi should."""
+        if self.read.bought or not self.length:
+            return self.read.bought
+        work = count * self.length + _MAPPING_PRICE * (count > 1)
+        loaded = "llvmlite.binding" in sys.modules or _worth_loading.after(work)
+        return self.read.after(work) if loaded else None
 
 
 def _facts(function: Any) -> _Facts:
@@ -127,81 +132,84 @@ def over(function: Any, *arguments: Any) -> list[Array]:
     facts = _facts(function)
     arrays = [np.asarray(argument, dtype=float) for argument in arguments]
     assert [array.shape[-1] for array in arrays] == facts.sizes, function.name()
-    points = np.broadcast(*[array[..., :0] for array in arrays]).shape[:-1]
+    points = _points(arrays)
     count = math.prod(points)
     outputs = [np.zeros(points + shape) for shape in facts.brief_shapes]
-    if (run := facts.quicker_way(count)) and facts.tape:
-        inputs = [np.ascontiguousarray(a) if a.ndim == 1 else _spread(a, points) for a in arrays]
-        run(count, [*inputs, *outputs, *_looked_up(facts.tape.lookups, count, inputs)])
-    elif count:
-        _evaluate(facts.mapped(count), [_spread(array, points) for array in arrays], outputs)
+    if not count:
+        return outputs
+    inputs = [_spread(array, points) for array in arrays]
+    if program := facts.program(count):
+        program.lanes(count, program.arrays(count, inputs, outputs))
+    else:
+        _evaluate(facts.repeated("map", count), _tiled(inputs, count), outputs)
     return outputs
 
 
-def _looked_up(lookups: Any, count: int, inputs: list[Array]) -> list[Array]:
-    """The array that a tape reads in place of making calls, if it has any."""
-    if lookups is None:
-        return []
-    facts = _facts(lookups)
-    values = [np.empty((count, *facts.brief_shapes[0]))]
-    spread = [np.tile(array, count) if array.ndim == 1 else array for array in inputs]
-    _evaluate(facts.mapped(count), spread, values)
-    return values
+def chain(function: Any, first: Array, *arguments: Any, results: int | None = None) -> list[Array]:
+    """Apply `function` step after step, with its first output as its next first input.
+
+    The first argument has a row for each step. The others have too, or have one row for all. So
+    has each output, of which only so many `results` are wanted. The first starts with `first`, and
+    so has one row more.
+    """
+    facts, count = _facts(function), len(arguments[0])
+    inputs = [np.ascontiguousarray(argument, dtype=float) for argument in arguments]
+    inputs = [
+        array if array.shape == (size,) else array.reshape(count, size)
+        for array, size in zip(inputs, facts.sizes[1:], strict=True)
+    ]
+    return _chained(facts, (count,), first, inputs, results)
 
 
-def _one_operation(operation: int, a: Array, b: Array) -> Array:
-    """By CasADi, on two columns or numbers."""
-    shape = a.shape or b.shape
-    pairs, result = np.empty((*shape, 2)), np.empty((*shape, 1))
-    pairs[..., 0], pairs[..., 1] = a, b
-    _evaluate(_facts(_operation_function(operation)).mapped(result.size), [pairs], [result])
-    return result[..., 0]
+def chains(function: Any, first: Array, *arguments: Any, results: int | None = None) -> list[Array]:
+    """Many chains side by side. Arguments broadcast as in `over`, to (steps, chains)."""
+    facts, arrays = _facts(function), [np.asarray(argument, dtype=float) for argument in arguments]
+    assert [array.shape[-1] for array in arrays] == facts.sizes[1:], function.name()
+    steps, number = _points(arrays)
+    program = facts.program(steps * number)
+    batch, found = LANES if program and program.chains else 1, []
+    for k in range(0, number, batch):
+        points = steps, min(batch, number - k)
+        own = (a[..., k : k + batch, :] if a.shape[-2:-1] == (number,) else a for a in arrays)
+        found.append(_chained(facts, points, first, [_spread(a, points) for a in own], results))
+    return [np.concatenate(parts, axis=1) for parts in zip(*found, strict=True)]
 
 
-@cache
-def _operation_function(operation: int) -> Any:
-    pair = ca.SX.sym("pair", 2)
-    a, b = ca.vertsplit(pair)
-    value = ca.SX.binary(operation, a, b) if operation in OF_TWO else ca.SX.unary(operation, a)
-    return ca.Function("operation", [pair], [value])
+def _chained(
+    facts: _Facts, points: tuple[int, ...], first: Array, inputs: list[Array], results: int | None
+) -> list[Array]:
+    steps, count, (state, *shapes) = points[0], math.prod(points), facts.brief_shapes
+    carried = np.zeros((steps + 1, *points[1:], *state))
+    carried[0] = first
+    wanted = len(shapes) if results is None else results - 1
+    outputs = [carried[1:], *(np.zeros(points + shape) for shape in shapes[:wanted])]
+    if count and (program := facts.program(count)) and program.chains:
+        unwanted = [np.empty(math.prod(shape)) for shape in shapes[wanted:]]
+        arrays = program.arrays(count, [carried[:-1], *inputs], outputs + unwanted)
+        if count == steps and (compiled := program.steps.after(count * facts.length)):
+            compiled(count, arrays)
+        else:
+            program.lanes(count, arrays, count // steps)
+    elif count:
+        _evaluate(facts.repeated("mapaccum", count), [carried[0], *_tiled(inputs, count)], outputs)
+    return [carried, *outputs[1:]]
+
+
+def _points(arrays: list[Array]) -> tuple[int, ...]:
+    shapes = {array.shape[:-1] for array in arrays if array.ndim > 1}
+    if len(shapes) > 1:
+        return np.broadcast(*[array[..., :0] for array in arrays]).shape[:-1]
+    return shapes.pop() if shapes else ()
+
+
+def _tiled(arrays: list[Array], count: int) -> list[Array]:
+    return [np.tile(a, count) if a.ndim == 1 and count > 1 else a for a in arrays]
 
 
 def _spread(array: Array, points: tuple[int, ...]) -> Array:
-    if array.shape[:-1] == points:
+    """Contiguous, and with a row for each point unless one axis serves them all."""
+    if array.ndim == 1 or array.shape[:-1] == points:
         return np.ascontiguousarray(array)
     spread = np.empty((*points, array.shape[-1]))
     spread[...] = array
     return spread
-
-
-def chain(function: Any, first: Array, *arguments: Array) -> list[Array]:
-    """Apply `function` step after step, with its first output as its next first input.
-
-    Each argument has a row for each step, and so has each output. The first output starts with
-    `first`, and so has one row more.
-    """
-    facts, count = _facts(function), len(arguments[0])
-    inputs = [np.ascontiguousarray(argument, dtype=float) for argument in arguments]
-    assert [array.size for array in inputs] == [count * size for size in facts.sizes[1:]]
-    carried = np.empty((count + 1, *facts.brief_shapes[0]))
-    carried[0] = first
-    outputs = [np.empty((count, *shape)) for shape in facts.brief_shapes[1:]]
-    if count and (steps := facts.steps.code_for(count * facts.length)):
-        rows = [carried[:-1], *(array.reshape(count, array.size // count) for array in inputs)]
-        steps(count, [*rows, carried[1:], *outputs, *_looked_up(steps.lookups, count, rows)])
-    elif _maps_run_in_order():
-        _evaluate(facts.mapped(count), [carried[:-1], *inputs], [carried[1:], *outputs])
-    else:
-        _evaluate(function.mapaccum(count), [carried[0], *inputs], [carried[1:], *outputs])
-    return [carried, *outputs]
-
-
-@cache
-def _maps_run_in_order() -> bool:
-    """If so, a map that reads each step's input where the last one wrote its output is a chain.
-
-    That is five times as quick to build as `mapaccum`, but CasADi does not promise it.
-    """
-    x, counted = ca.SX.sym("x"), np.zeros(65)
-    _evaluate(ca.Function("count", [x], [x + 1]).map(64), [counted[:-1]], [counted[1:]])
-    return bool(counted[-1] == 64)

@@ -1,7 +1,8 @@
-"""Evaluate a scalar function at many independent points, with vector instructions across them.
+"""Interpret a scalar function's instruction list, with vector instructions across many points.
 
-One compiled routine serves every function. It goes through the instruction list once for each
-block of points, and so shares the cost of interpreting an instruction among them all.
+One compiled routine serves every function. It goes through the list once for each block of points,
+and so shares the cost of interpreting an instruction among them all. Blocks are taken in order, so
+each may read what the one before it wrote. A second routine is for blocks of one point.
 """
 
 from functools import cache, partial
@@ -10,46 +11,35 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ._lease import Lease
-from ._llvm import MachineCode, address_of, library_address
+from ._kernels import kernel
+from ._llvm import Unsupported, address_of, library_address
 from ._source import Source, rows_of
 from ._tape import ARITHMETIC, BINARY, INTRINSICS, UNARY, for_c_library
 
 # Points in a block. Fewer spend longer on interpreting, and more overflow the fastest cache.
 LANES = 64
 _WIDTH = 16  # points in one vector, which LLVM splits to fit the processor
-_VECTOR = f"<{_WIDTH} x double>"
-_TYPES = {
-    "t": _VECTOR,
-    "c": f"<{_WIDTH} x i1>",
-    "suffix": f"v{_WIDTH}f64",
-    "one": f"<{', '.join(['double 1.0'] * _WIDTH)}>",
-}
 _CACHE_LINE = 64
-# Optimised, the routine is 1.6 times as quick but takes four times as long to compile.
-_PLAIN_PRICE, _OPTIMISED_PRICE = 2_000_000, 60_000_000
-_HEADER = 5  # words before the address and stride of each array
+_HEADER = 6  # words before the address and stride of each array
 
 
 class Lanes:
-    """An instruction list made ready for the routine."""
+    """An instruction list made ready for the routines."""
 
     def __init__(self, rows: Any, registers: int) -> None:
+        if _wide() is None:
+            raise Unsupported("llvmlite")
         # These are held for as long as their addresses are.
         self._rows, self._library = for_c_library(rows), _library()
         self._header = address_of(self._rows), len(rows), address_of(self._library)
-        self._room = registers * LANES * 8 + _CACHE_LINE
+        self._registers = registers
 
-    def __call__(self, routine: MachineCode, count: int, arrays: list[Any]) -> None:
-        registers = np.empty(self._room, np.uint8)
+    def __call__(self, count: int, arrays: list[Any], block: int = LANES) -> None:
+        routine, lanes = (_narrow(), 1) if min(count, block) == 1 else (_wide(), LANES)
+        assert routine
+        registers = np.empty(self._registers * lanes * 8 + _CACHE_LINE, np.uint8)
         aligned = -(-address_of(registers) // _CACHE_LINE) * _CACHE_LINE
-        routine(count, aligned, *self._header, *rows_of(arrays, count))
-
-
-def routine_for(work: int) -> MachineCode | None:
-    """The routine, unless LLVM is not yet worth loading for `work` more instructions."""
-    plain = lease.bought or _plain.code_for(work)
-    return plain and (lease.code_for(work) or plain)
+        routine(count, block, aligned, *self._header, *rows_of(arrays, count))
 
 
 @cache
@@ -60,29 +50,41 @@ def _library() -> Any:
     return np.array(addresses, np.int64)
 
 
-@cache
-def _interpreter(optimised: bool) -> MachineCode:
-    _library()  # which refuses if a function is missing
+@kernel
+def _wide() -> str:
+    return _interpreter(LANES)
+
+
+@kernel
+def _narrow() -> str:
+    return _interpreter(1)
+
+
+def _interpreter(lanes: int) -> str:
     code = Source()
-    count, registers, tape = code.argument(), code.argument("ptr"), code.argument("ptr")
+    count, block = code.argument(), code.argument()
+    registers, tape = code.argument("ptr"), code.argument("ptr")
     length, library = code.argument(), code.argument("ptr")
-    with code.loop(count, LANES) as first:
-        used = code.least(code.subtract(count, first), LANES)
+    with code.loop(count, block if lanes > 1 else 1) as first:
+        used = code.least(code.subtract(count, first), block) if lanes > 1 else "1"
         with code.loop(length) as k:
-            _Instruction(code, code.at(tape, k, 2), registers, first, used).dispatch(library)
-    return MachineCode(code.module(INTRINSICS.format(**_TYPES)), optimised)
-
-
-_plain = Lease(partial(_interpreter, optimised=False), _PLAIN_PRICE)
-lease = Lease(partial(_interpreter, optimised=True), _OPTIMISED_PRICE)
+            one = _Instruction(code, lanes, code.at(tape, k, 2), registers, first, used)
+            one.dispatch(library)
+    return code.module(INTRINSICS.format(**one.types))
 
 
 class _Instruction:
     """Writes the code that carries out the tape's `row` on `used` points, from the `first`."""
 
-    def __init__(self, code: Source, row: str, registers: str, first: str, used: str) -> None:
+    def __init__(
+        self, code: Source, lanes: int, row: str, registers: str, first: str, used: str
+    ) -> None:
         self.code, self.row, self.registers = code, row, registers
-        self.first, self.used = first, used
+        self.first, self.used, self.lanes = first, used, lanes
+        self.width = width = min(lanes, _WIDTH)
+        self.vector, ones = f"<{width} x double>", ", ".join(["double 1.0"] * width)
+        self.types = {"t": self.vector, "c": f"<{width} x i1>", "suffix": f"v{width}f64"}
+        self.types["one"] = f"<{ones}>"
         self.operation, self.target, self.a, self.b = map(self._field, range(4))
 
     def dispatch(self, library: str) -> None:
@@ -110,21 +112,21 @@ class _Instruction:
         return self.code.let(f"zext i32 {self.code.let(f'load i32, ptr {address}')} to i64")
 
     def _register(self, number: str) -> str:
-        return self.code.at(self.registers, number, LANES)
+        return self.code.at(self.registers, number, self.lanes)
 
     def _arithmetic(self, text: str) -> None:
         code, result = self.code, f"%{self.code.name()}"
         target, *sources = map(self._register, (self.target, self.a, self.b))
-        with code.loop(self.used, _WIDTH) as lane:
-            a, b = (code.load(code.at(source, lane), _VECTOR) for source in sources)
-            code.do(text.format(r=result, a=a, b=b, **_TYPES))
-            code.store(result, code.at(target, lane), _VECTOR)
+        with code.loop(self.used, self.width) as lane:
+            a, b = (code.load(code.at(source, lane), self.vector) for source in sources)
+            code.do(text.format(r=result, a=a, b=b, **self.types))
+            code.store(result, code.at(target, lane), self.vector)
 
     def _fill(self, address: str) -> None:
         code, target = self.code, self._register(self.target)
-        vector = code.repeated(code.load(address), _WIDTH)
-        for lane in range(0, LANES, _WIDTH):
-            code.store(vector, code.at(target, lane), _VECTOR)
+        vector = code.repeated(code.load(address), self.width)
+        for lane in range(0, self.lanes, self.width):
+            code.store(vector, code.at(target, lane), self.vector)
 
     def _constant(self) -> None:
         self._fill(self.code.at(self.row, 1))

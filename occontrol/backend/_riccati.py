@@ -13,15 +13,9 @@ import casadi as ca
 import numpy as np
 
 from ._calls import Array, chain, dense_function
-from ._lease import Lease
+from ._kernels import kernel
 from ._llvm import MachineCode
-from ._source import Source, Strided, Value, described
-
-# In instructions of a scalar function: compiling, and CasADi's cost for a step of any size.
-_PRICE = 6_000_000
-_STEP_WORK = 400
-_WIDTH = 8  # the kernel's rows are padded to whole vectors of this many entries
-_VECTOR = f"<{_WIDTH} x double>"
+from ._source import VECTOR, WIDTH, Source, Strided, Value, described, padded
 
 
 class Policy(NamedTuple):
@@ -42,9 +36,8 @@ def riccati_pass(jacobians: Array, hessians: Array, gradients: Array, damping: A
     count, states, size = jacobians.shape
     assert (hessians.shape, gradients.shape) == ((count, size, size), (count, size))
     damping = damping + np.zeros((count, size - states))
-    given = [np.ascontiguousarray(a, float) for a in (jacobians, hessians, gradients, damping)]
-    kernel = lease.code_for(count * (_STEP_WORK + states * size * (states + size) // 2))
-    policy, pivots = _by_kernel(kernel, *given) if kernel else _by_casadi(*given)
+    given = [np.asarray(a, float) for a in (jacobians, hessians, gradients, damping)]
+    policy, pivots = _by_kernel(code, *given) if (code := _kernel()) else _by_casadi(*given)
     step, gains = policy[..., -1].copy(), policy[..., :states].copy()
     with np.errstate(all="ignore"):
         gain = float((pivots[:, 1] / pivots[:, 0] * pivots[:, 1]).sum()) / 2
@@ -108,18 +101,18 @@ def _elimination(states: int, size: int) -> Any:
     return dense_function("elimination", [given, damping], outputs)
 
 
-def _by_kernel(kernel: MachineCode, jacobians: Array, *costs: Array) -> list[Array]:
+def _by_kernel(code: MachineCode, jacobians: Array, *costs: Array) -> list[Array]:
     count, states, size = jacobians.shape
-    width = (size // _WIDTH + 1) * _WIDTH
+    width = padded(size + 1)
     policy, pivots = np.empty((count, size - states, width)), np.empty((count, 2, size - states))
     room = np.zeros((4, size, width))
-    kernel(count, states, size, width, *described(jacobians, *costs, policy, pivots, room))
+    code(count, states, size, width, *described(jacobians, *costs, policy, pivots, room))
     return [policy[..., : size + 1], pivots]
 
 
-@cache
-def _kernel() -> MachineCode:
-    return MachineCode(_Kernel().code.module(), optimised=True)
+@kernel
+def _kernel() -> str:
+    return _Kernel().code.module()
 
 
 class _Kernel:
@@ -143,12 +136,12 @@ class _Kernel:
     def _expand(self, jacobian: Strided, hessian: Strided, gradient: Strided) -> None:
         code, model, states, size = self.code, self.model, self.states, self.size
         with code.loop(states) as i:
-            self._copy(self.jacobian[i], jacobian[i], size)
+            code.copy(self.jacobian[i], jacobian[i], size)
         with code.loop(states) as i:
             self._combine(self.reached[i], None, model[i], self.jacobian, states)
-        self._copy(self.reached.T[size], model.T[size], states)
+        code.copy(self.reached.T[size], model.T[size], states)
         with code.loop(size) as i:
-            self._copy(model[i], hessian[i], size)
+            code.copy(model[i], hessian[i], size)
             model[i][size].store(gradient[i].load())
         with code.loop(size) as i:
             self._combine(model[i], model[i], self.jacobian.T[i], self.reached, states)
@@ -162,10 +155,10 @@ class _Kernel:
             pivot = row[own].load()
             pivots[0][j].store(pivot)
             pivots[1][j].store(row[self.size].load())
-            divisor = code.repeated(code.let(f"fneg double {pivot}"), _WIDTH)
-            with code.loop(self.width, _WIDTH) as column:
-                quotient = code.let(f"fdiv {_VECTOR} {row[column].load(_VECTOR)}, {divisor}")
-                scaled[column].store(quotient, _VECTOR)
+            divisor = code.repeated(code.let(f"fneg double {pivot}"), WIDTH)
+            with code.loop(self.width, WIDTH) as column:
+                quotient = code.let(f"fdiv {VECTOR} {row[column].load(VECTOR)}, {divisor}")
+                scaled[column].store(quotient, VECTOR)
 
     def _substitute(self, policy: Strided) -> None:
         code = self.code
@@ -181,25 +174,9 @@ class _Kernel:
             weights = model.after(self.states).T[i]
             self._combine(model[i], model[i], weights, self.scaled, self.decisions)
         with code.loop(self.states) as i:
-            self._copy(model[i], model.T[i], i)
-
-    def _copy(self, target: Strided, source: Strided, length: Value) -> None:
-        with self.code.loop(length) as j:
-            target[j].store(source[j].load())
+            code.copy(model[i], model.T[i], i)
 
     def _combine(
         self, target: Strided, start: Strided | None, weights: Strided, rows: Strided, count: Value
     ) -> None:
-        """target = start + weights[:count] @ rows[:count]"""
-        code = self.code
-        with code.loop(self.width, _WIDTH) as column:
-            part = rows.T[column]
-
-            def factors(i: str) -> tuple[str, str]:
-                return code.repeated(weights[i].load(), _WIDTH), part[i].load(_VECTOR)
-
-            first = start[column].load(_VECTOR) if start else "zeroinitializer"
-            target[column].store(code.accumulated(first, count, factors, _VECTOR), _VECTOR)
-
-
-lease = Lease(_kernel, _PRICE)
+        self.code.combine(target, start, weights, rows, count, self.width)

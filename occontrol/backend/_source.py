@@ -10,6 +10,13 @@ from ._llvm import address_of
 
 Value = str | int
 
+WIDTH = 8  # rows of matrices are padded to whole vectors of this many entries
+VECTOR = f"<{WIDTH} x double>"
+
+
+def padded(length: int) -> int:
+    return -(-length // WIDTH) * WIDTH
+
 
 class Source:
     """The body of `void @run(ptr %words)`. Methods add instructions and return a result's name."""
@@ -20,7 +27,8 @@ class Source:
 
     def module(self, declarations: str = "") -> str:
         body = "\n".join(self.lines)
-        return f"{declarations}\ndefine void @run(ptr %words) nounwind {{\n{body}\nret void\n}}"
+        head = 'define void @run(ptr noalias %words) nounwind "no-builtins"'
+        return f"{declarations}\n{head} {{\n{body}\nret void\n}}"
 
     def name(self) -> str:
         return f"n{next(self._numbers)}"
@@ -73,7 +81,7 @@ class Source:
         )
 
     @contextmanager
-    def loop(self, stop: Value, step: int = 1, start: Value = 0) -> Iterator[str]:
+    def loop(self, stop: Value, step: Value = 1, start: Value = 0) -> Iterator[str]:
         """Repeat what is written inside for each index of `range(start, stop, step)`."""
         name, before = self.name(), self._block
         self.do(f"br label %{name}.test")
@@ -100,6 +108,29 @@ class Source:
         merge = f"{total} = phi {kind} [{first}, %{before}], [{later}, {index}.again]"
         self.lines.insert(place + 2, merge)  # at the top of the loop
         return total
+
+    def copy(self, target: "Strided", source: "Strided", length: Value) -> None:
+        with self.loop(length) as j:
+            target[j].store(source[j].load())
+
+    def combine(
+        self,
+        target: "Strided",
+        start: "Strided | None",
+        weights: "Strided",
+        rows: "Strided",
+        count: Value,
+        width: Value,
+    ) -> None:
+        """target = start + weights[:count] @ rows[:count], on whole vectors that cover `width`."""
+        with self.loop(width, WIDTH) as column:
+            part = rows.T[column]
+
+            def factors(i: str) -> tuple[str, str]:
+                return self.repeated(weights[i].load(), WIDTH), part[i].load(VECTOR)
+
+            first = start[column].load(VECTOR) if start else "zeroinitializer"
+            target[column].store(self.accumulated(first, count, factors, VECTOR), VECTOR)
 
     def argument(self, kind: str = "i64") -> str:
         """The next of the words that the code was called with."""
@@ -141,8 +172,15 @@ class Strided:
 
 
 def described(*arrays: Any) -> list[int]:
-    """The address and the strides of each array of floats, which the caller must keep alive."""
-    return [word for a in arrays for word in (address_of(a), *(s // 8 for s in a.strides))]
+    """The address and strides of each array of 8-byte entries, which the caller must keep alive.
+
+    An axis of length one serves every index.
+    """
+    words = []
+    for array in arrays:
+        words.append(address_of(array))
+        words += [s // 8 * (n > 1) for s, n in zip(array.strides, array.shape, strict=True)]
+    return words
 
 
 def rows_of(arrays: list[Any], count: int) -> list[int]:

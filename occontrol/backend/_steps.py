@@ -5,9 +5,9 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
-from ._llvm import MachineCode, Unsupported, library_address
+from ._llvm import Unsupported, compiled, library_address
 from ._source import Source, rows_of
-from ._tape import ARITHMETIC, BINARY, INTRINSICS, UNARY, for_c_library, read_tape
+from ._tape import ARITHMETIC, BINARY, INTRINSICS, UNARY, for_c_library
 
 _TYPES = {"t": "double", "c": "i1", "suffix": "f64", "one": "1.0"}
 # Each instruction may take eight bytes of the stack, of which a thread may have only 512 kB.
@@ -17,29 +17,19 @@ _MOST_INSTRUCTIONS = 50_000
 class Steps:
     """A step's first argument may be what the step before it wrote."""
 
-    def __init__(self, function: Any) -> None:
-        if function.n_instructions() > _MOST_INSTRUCTIONS:
+    def __init__(self, tape: Any, number: int) -> None:
+        """`tape` has the rows that read and write this number of arrays."""
+        if len(tape) > _MOST_INSTRUCTIONS:
             raise Unsupported("too long")
-        tape, self.lookups = read_tape(function)
-        if self.lookups is not None and _reads_first(self.lookups):
-            raise Unsupported("a call that cannot be made beforehand")
-        code, number = Source(), function.n_in() + function.n_out() + (self.lookups is not None)
+        code = Source()
         count, arrays = code.argument(), [code.array(1) for _ in range(number)]
         with code.loop(count) as k:
             code.lines += _translated(for_c_library(tape), [array[k].address for array in arrays])
         # Optimising straight-line arithmetic takes several times as long and gains little.
-        self._code = MachineCode(code.module(INTRINSICS.format(**_TYPES)), optimised=False)
+        self._code = compiled(code.module(INTRINSICS.format(**_TYPES)))
 
     def __call__(self, count: int, arrays: list[Any]) -> None:
         self._code(count, *rows_of(arrays, count))
-
-
-def _reads_first(function: Any) -> bool:
-    """By its instructions, since a derivative would overlook a call of a step function."""
-    return any(
-        function.instruction_id(k) == ca.OP_INPUT and function.instruction_input(k)[0] == 0
-        for k in range(function.n_instructions())
-    )
 
 
 def _translated(tape: Any, arrays: list[str]) -> list[str]:

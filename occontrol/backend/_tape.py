@@ -84,6 +84,14 @@ def _calls_as_inputs(function: Any, rows: Any) -> Tape:
     return Tape(np.vstack([*pieces, rows[start:]]).astype(np.int32), lookups)
 
 
+def reads_first(function: Any) -> bool:
+    """Whether it reads its first argument, which a derivative would overlook in a step function."""
+    return any(
+        function.instruction_id(k) == ca.OP_INPUT and function.instruction_input(k)[0] == 0
+        for k in range(function.n_instructions())
+    )
+
+
 def _serialised_rows(function: Any) -> Any:
     """Three times as quick as asking for each. The format is not promised, so some are compared."""
     count = function.n_instructions() if function.is_a("SXFunction") else 0

@@ -38,6 +38,15 @@ class Scheme:
         return self.a.sum(axis=1).round(15)
 
     @cached_property
+    def tableau(self) -> Array:
+        return np.vstack([self.a, self.b])
+
+    @cached_property
+    def shares(self) -> Array:
+        """(stages, 2): the weights, in each stage's controls, of those at the step's two ends."""
+        return np.column_stack([1 - self.c, self.c])
+
+    @cached_property
     def implicit(self) -> bool:
         return bool(np.triu(self.a).any())
 

@@ -1,11 +1,8 @@
 """Rank many controls by simulating them, which costs far less than solving from them."""
 
-from typing import Any
-
-import casadi as ca
 import numpy as np
 
-from occontrol.backend._calls import Array, chain, dense_function, over
+from occontrol.backend._calls import Array, chains, over
 from occontrol.discretisation._schemes import Scheme
 from occontrol.discretisation._trajectory import Trajectory, without_multipliers
 from occontrol.optimality._curves import sizes_of
@@ -29,9 +26,7 @@ class Screen:
     def __init__(self, system: System, survey: Survey, scheme: Scheme, run: Run) -> None:
         self.system, self.survey, self.scheme, self.run = system, survey, scheme, run
         self.s = s = next(survey.first_meshes(system, None, scheme.implicit))
-        self._step = system.cached(("screen", scheme.name), lambda: _restarting(system, scheme))
-        data = np.tile(np.append(system.x0, system.p), (len(s) - 1, 1))
-        self._steps = np.column_stack([s[:-1], np.diff(s), data])
+        self._times = s[:-1, None, None], np.diff(s)[:, None, None]
         numbers = np.arange(len(s) - 1)[:, None]
         self._period_starts = np.maximum.accumulate(numbers * system.periods(s))
         self._equality = np.append(system.path_equality, system.end_equality)
@@ -89,26 +84,16 @@ class Screen:
         return control[np.searchsorted(self.s, (np.arange(PIECES) + 0.5) / PIECES) - 1]
 
     def _simulated(self, controls: Array) -> tuple[Array, Array]:
-        """The samples go end to end through one chain, since a call costs more than a short run."""
-        samples, count, m = controls.shape
-        shape, u = (samples, count, self.system.n), controls.reshape(samples * count, m)
+        system, u = self.system, controls.swapaxes(0, 1)
         try:
-            x, costs = chain(self._step, self.system.x0, u, np.tile(self._steps, (samples, 1)))
+            given = system.x0, u, u, *self._times, system.p
+            x, costs = chains(self.scheme.step(system), *given, results=2)
         except RuntimeError:  # an implicit step's equations are singular
-            return np.full(shape, np.nan), np.full(samples, np.nan)
-        return x[1:].reshape(shape), costs.reshape(samples, count).sum(axis=1)
+            x, costs = np.full((len(u) + 1, len(controls), system.n), np.nan), u[..., :1] * np.nan
+        return x[1:].swapaxes(0, 1), costs.sum(axis=(0, 2))
 
     def _straight(self, start: Array) -> Trajectory:
         """States that go straight to their targets, which gives sizes when nothing is solved."""
         system, u = self.system, on_mesh(start, self.s)
         x = system.x0 + self.s[:, None] * np.nan_to_num(system.targets - system.x0)
         return without_multipliers(system, self.s, x, np.stack([u, u], axis=1), np.zeros(len(u)))
-
-
-def _restarting(system: System, scheme: Scheme) -> Any:
-    """A step under a constant control, which on the first interval leaves the initial state."""
-    kind, n = ca.MX if scheme.implicit else ca.SX, system.n
-    x, u, step = kind.sym("x", n), kind.sym("u", system.m), kind.sym("step", 2 + n + len(system.p))
-    s, h, x0, p = ca.vertsplit(step, [0, 1, 2, 2 + n, step.numel()])
-    reached, cost, _ = scheme.step(system)(ca.if_else(s == 0, x0, x), u, u, s, h, p)
-    return dense_function("restarting", [x, u, step], [reached, cost])

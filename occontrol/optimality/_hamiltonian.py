@@ -8,6 +8,8 @@ import numpy as np
 from occontrol.backend._calls import Array, dense_function, over
 from occontrol.tracing._system import System
 
+from ._sparse import sparse_hessians, sparse_jacobians
+
 # Newton's steps that bring a trial onto the constraints, and the relative miss that is left.
 _PROJECTIONS, _ON_CONSTRAINT = 8, 1e-9
 # Coordinate descent: its most passes and halvings, the relative step at which it stops, and how
@@ -55,36 +57,11 @@ def terms(system: System, x: Array, u: Array, s: Any, costate: Array, density: A
 
 
 def jacobian_of(system: System, which: str, x: Array, u: Array, s: Any) -> Array:
-    """The Jacobian in (x, u) of "rhs" (f, then L), "path" or "end" (Φ, then h): rows, columns."""
-    rows = {"rhs": system.n + 1, "path": system.ng, "end": system.nh + 1}[which]
-
-    def build() -> Any:
-        symbols = system.symbols()
-        jacobian = ca.jacobian(stacked(system, which, *symbols), ca.vertcat(*symbols[:2]))
-        return dense_function("jacobian", list(symbols), [ca.vec(jacobian.T)])
-
-    (flat,) = system.evaluate(system.cached(("jacobian", which), build), x, u, s)
-    return flat.reshape(*flat.shape[:-1], rows, system.n + system.m)
+    return sparse_jacobians(system, which, x, u, s).dense()
 
 
 def hessian_of(system: System, which: str, x: Array, u: Array, s: Any, weights: Array) -> Array:
-    """The Hessian in (x, u) of a weighted sum of the rows that `jacobian_of` differentiates."""
-
-    def build() -> Any:
-        symbols = system.symbols()
-        rows = stacked(system, which, *symbols)
-        weight = ca.SX.sym("weight", rows.numel())
-        hessian, _ = ca.hessian(ca.dot(weight, rows), ca.vertcat(*symbols[:2]))
-        return dense_function("curvature", [*symbols, weight], [ca.vec(hessian)])
-
-    (flat,) = system.evaluate(system.cached(("curvature", which), build), x, u, s, weights)
-    return flat.reshape(*flat.shape[:-1], system.n + system.m, -1)
-
-
-def stacked(system: System, which: str, x: Any, u: Any, s: Any, p: Any) -> Any:
-    if which == "path":
-        return system.path(x, u, s, p)
-    return ca.vertcat(*(system.rhs(x, u, s, p) if which == "rhs" else system.end(x, u, p)))
+    return sparse_hessians(system, which, x, u, s, weights).dense()
 
 
 def newton_move(du: Array, duu: Array, down: Array, up: Array) -> Array:

@@ -9,8 +9,6 @@ import numpy as np
 from occontrol.backend._calls import Array, chain, dense_function
 from occontrol.tracing._system import System
 
-from ._hamiltonian import stacked
-
 # Up to this many states, dense inverses cost less than a sparse factorisation.
 _FEW_STATES = 48
 
@@ -23,6 +21,10 @@ class Jacobians:
     columns: Array
     values: Array
     shape: tuple[int, int]
+
+    @property
+    def places(self) -> tuple[Array, Array]:
+        return self.rows, self.columns
 
     def weighted(self, weights: Array) -> Array:
         """Each matrix's rows, summed with weights."""
@@ -47,17 +49,43 @@ class Jacobians:
 
 
 def sparse_jacobians(system: System, which: str, x: Array, u: Array, s: Any) -> Jacobians:
-    """As `jacobian_of`."""
+    """The Jacobian in (x, u) of "rhs" (f, then L), "path" or "end" (Φ, then h)."""
 
     def build() -> Any:
         symbols = system.symbols()
-        jacobian = ca.jacobian(stacked(system, which, *symbols), ca.vertcat(*symbols[:2]))
-        rows, columns = (np.array(a, dtype=int) for a in jacobian.sparsity().get_triplet())
-        entries = ca.sparsity_cast(jacobian, ca.Sparsity.dense(jacobian.nnz(), 1))
-        return dense_function("entries", list(symbols), [entries]), rows, columns, jacobian.shape
+        jacobian = ca.jacobian(_stacked(system, which, *symbols), ca.vertcat(*symbols[:2]))
+        return _entries([*symbols], jacobian)
 
-    function, rows, columns, shape = system.cached(("entries", which), build)
+    function, rows, columns, shape = system.cached(("jacobian", which), build)
     return Jacobians(rows, columns, system.evaluate(function, x, u, s)[0], shape)
+
+
+def sparse_hessians(
+    system: System, which: str, x: Array, u: Array, s: Any, weights: Array
+) -> Jacobians:
+    """The Hessian in (x, u) of a weighted sum of the rows that `sparse_jacobians` takes."""
+
+    def build() -> Any:
+        symbols = system.symbols()
+        rows = _stacked(system, which, *symbols)
+        weight = ca.SX.sym("weight", rows.numel())
+        hessian, _ = ca.hessian(ca.dot(weight, rows), ca.vertcat(*symbols[:2]))
+        return _entries([*symbols, weight], hessian)
+
+    function, rows, columns, shape = system.cached(("hessian", which), build)
+    return Jacobians(rows, columns, system.evaluate(function, x, u, s, weights)[0], shape)
+
+
+def _entries(inputs: list[Any], matrix: Any) -> tuple[Any, Array, Array, tuple[int, int]]:
+    rows, columns = (np.array(a, dtype=int) for a in matrix.sparsity().get_triplet())
+    entries = ca.sparsity_cast(matrix, ca.Sparsity.dense(matrix.nnz(), 1))
+    return dense_function("entries", inputs, [entries]), rows, columns, matrix.shape
+
+
+def _stacked(system: System, which: str, x: Any, u: Any, s: Any, p: Any) -> Any:
+    if which == "path":
+        return system.path(x, u, s, p)
+    return ca.vertcat(*(system.rhs(x, u, s, p) if which == "rhs" else system.end(x, u, p)))
 
 
 def carried_along(system: System, steps: Jacobians, flowing: Array, defects: Array) -> Array:

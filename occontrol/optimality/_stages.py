@@ -1,19 +1,17 @@
-"""The chain rule through one Runge-Kutta step, for all intervals at once.
+"""The derivatives of one Runge-Kutta step, for all intervals at once.
 
 Only the equations are differentiated by CasADi. Their derivatives are short and sparse, where
-those of a whole step are long and dense, and matrix products do the rest far more quickly.
+those of a whole step are long and dense, and the chain rule does the rest far more quickly.
 """
 
 import numpy as np
 
 from occontrol.backend._calls import Array
+from occontrol.backend._stage_rule import Pattern, StageRule, available
 from occontrol.discretisation._schemes import Scheme
 from occontrol.tracing._system import MARGIN, System
 
-from ._hamiltonian import hessian_of, jacobian_of
-
-# Second derivatives are taken in batches of about this many entries, which stay in the cache.
-_BATCH_ENTRIES = 400_000
+from ._sparse import Jacobians, sparse_hessians, sparse_jacobians
 
 
 class Stages:
@@ -25,75 +23,77 @@ class Stages:
     def __init__(
         self, system: System, scheme: Scheme, s: Array, states: Array, u: Array, maps: Array
     ) -> None:
-        self.system, self.scheme, self.h = system, scheme, s[1:] - s[:-1]
-        # Within a map the stages do not move.
-        self._stage_h = self.h * ~system.timeline.is_map(s)
-        n, c, width = system.n, scheme.c[:, None], maps.shape[-1]
-        times = s[:-1, None] + self.h[:, None] * scheme.c.clip(MARGIN, 1 - MARGIN)
-        # Arrays here have the stage as their first axis.
-        controls = (1 - c[..., None]) * u[:, 0] + c[..., None] * u[:, 1]
-        self._points = states.swapaxes(0, 1), controls, times.T
-        self._slopes = jacobian_of(system, "rhs", *self._points)
-        self._start = np.eye(n, width)
-        # How each stage's (x, u) moves with the unknowns.
-        self._moves = np.empty((len(self.h), len(c), n + system.m, width)).swapaxes(0, 1)
-        share = c[..., None, None]
-        self._moves[:, :, n:] = (1 - share) * maps[:, 0] + share * maps[:, 1]
-        rates = self._implicit_rates() if scheme.implicit else self._explicit_rates()
-        rise = (scheme.b @ rates.reshape(len(c), -1)).reshape(rates.shape[1:])
-        rise *= self.h[:, None, None]
-        self.of_state, self.of_cost = self._start + rise[:, :n], rise[:, n]
-        self.of_stages = self._moves[:, :, :n]
+        self.system, h = system, (s[1:] - s[:-1])[:, None]
+        tableaus = h[..., None] * scheme.tableau
+        tableaus[system.timeline.is_map(s), :-1] = 0  # within a map the stages do not move
+        times = s[:-1, None] + h * scheme.c.clip(MARGIN, 1 - MARGIN)
+        self._points = states, scheme.shares @ u, times
+        slopes = sparse_jacobians(system, "rhs", *self._points)
+        given = tableaus, scheme.shares, maps
+        self._rule: StageRule | _Coupled
+        if scheme.implicit or not available():
+            self._rule = _Coupled(*given, slopes.dense())
+        else:
+            pattern = system.cached("rows", lambda: Pattern.of(*slopes.places, system.n + 1))
+            self._rule = StageRule(*given, pattern, slopes.values)
+        first = self._rule.first()
+        self.of_state, self.of_cost = first[:, :-1], first[:, -1]
 
-    def _explicit_rates(self) -> Array:
-        n, h, a = self.system.n, self._stage_h[:, None, None], self.scheme.a
-        rates = np.empty((*self._slopes.shape[:3], self._start.shape[1]))
-        for i, row in enumerate(a.tolist()):
-            rises = (weight * h * rates[j, :, :n] for j, weight in enumerate(row) if weight)
-            self._moves[i, :, :n] = sum(rises, self._start)
-            np.matmul(self._slopes[i], self._moves[i], rates[i])
-        return rates
-
-    def _implicit_rates(self) -> Array:
-        n, count, stages = self.system.n, len(self.h), len(self.scheme.b)
-        weights = self._stage_h[:, None, None] * self.scheme.a
-        coupling = np.einsum("kij,jkab->kiajb", weights, self._slopes[:, :, :n, :n])
-        self._implicit = np.eye(stages * n) - coupling.reshape(count, stages * n, -1)
-        driven = self._slopes[:, :, :n, n:] @ self._moves[:, :, n:]
-        known = self._start + np.einsum("kij,jkad->kiad", weights, driven)
-        moves = np.linalg.solve(self._implicit, known.reshape(count, stages * n, -1))
-        self._moves[:, :, :n] = moves.reshape(count, stages, n, -1).swapaxes(0, 1)
-        return self._slopes @ self._moves
+    def of_stages(self) -> Array:
+        """(intervals, stages, n, unknowns)"""
+        return self._rule.moves()[:, :, : self.system.n]
 
     def hessian(self, costates: Array, of_cost: Array | float = 1.0) -> Array:
         """The second derivative of each interval's cost plus `costates` times its end state."""
-        stages, count, height, width = self._moves.shape
-        points = [a.swapaxes(0, 1) for a in (*self._points, self._weights(costates, of_cost))]
-        total, size = np.empty((count, width, width)), _BATCH_ENTRIES // (stages * width**2) + 1
-        for first in range(0, count, size):
-            batch = slice(first, first + size)
-            moves = self._moves.swapaxes(0, 1)[batch]
-            halfway = hessian_of(self.system, "rhs", *(array[batch] for array in points)) @ moves
-            # With an interval's stages one above another, one product sums over them too.
-            moves, halfway = (a.reshape(-1, stages * height, width) for a in (moves, halfway))
-            np.matmul(moves.swapaxes(1, 2), halfway, total[batch])
-        return total
+        last = np.empty((len(costates), self.system.n + 1))
+        last[:, :-1], last[:, -1:] = costates, of_cost
+        second = sparse_hessians(self.system, "rhs", *self._points, self._rule.weights(last))
+        if isinstance(self._rule, _Coupled):
+            return self._rule.second(second.dense())
+        return self._rule.second(
+            *self.system.cached("curved", lambda: _curved(second)), second.values
+        )
 
-    def _weights(self, costates: Array, of_cost: Array | float) -> Array:
-        """The costate at each stage times its quadrature weight, then the running cost's."""
-        n, h, a, b = self.system.n, self.h[:, None], self.scheme.a, self.scheme.b
-        own = b[:, None, None] * np.concatenate([h * costates, h * of_cost], axis=1)
-        h = self._stage_h[:, None]
-        if self.scheme.implicit:
-            pulls = np.einsum("ika,ikab->kib", own, self._slopes[..., :n]).reshape(len(h), -1, 1)
-            pulls = np.linalg.solve(self._implicit.swapaxes(1, 2), pulls).reshape(len(h), -1, n)
-            own[..., :n] += h * np.einsum("ji,kjb->ikb", a, pulls)
-            return own
-        for i in range(len(b) - 1, 0, -1):
-            pull = (own[i, :, None] @ self._slopes[i])[:, 0, :n]
-            for j in np.flatnonzero(a[i]):
-                own[j, :, :n] += a[i, j] * h * pull
-        return own
+
+def _curved(second: Jacobians) -> tuple[Array, Pattern]:
+    curved, rows = np.unique(second.rows, return_inverse=True)
+    return curved.astype(np.int64), Pattern.of(rows, second.columns, len(curved))
+
+
+class _Coupled:
+    """`StageRule` for any tableau, by the implicit function theorem on all stages together."""
+
+    def __init__(self, tableaus: Array, shares: Array, maps: Array, slopes: Array) -> None:
+        count, stages, n = len(slopes), len(shares), slopes.shape[2] - 1
+        self._a, self._b, self._slopes, self._n = tableaus[:, :-1], tableaus[:, -1], slopes, n
+        coupling = np.einsum("kij,kjab->kiajb", self._a, slopes[..., :n, :n])
+        self._matrix = np.eye(stages * n) - coupling.reshape(count, stages * n, -1)
+        self._start = np.eye(n, maps.shape[-1])
+        self._moves = moves = np.empty((count, stages, slopes.shape[3], maps.shape[-1]))
+        moves[:, :, n:] = np.einsum("ie,kejd->kijd", shares, maps)
+        driven = (slopes[..., :n, n:] @ moves[:, :, n:]).reshape(count, stages, -1)
+        known = (self._start.ravel() + self._a @ driven).reshape(count, stages * n, -1)
+        moves[:, :, :n] = np.linalg.solve(self._matrix, known).reshape(count, stages, n, -1)
+
+    def first(self) -> Array:
+        rise = np.einsum("ki,kiad->kad", self._b, self._slopes @ self._moves)
+        rise[:, :-1] += self._start
+        return rise
+
+    def moves(self) -> Array:
+        return self._moves
+
+    def weights(self, last: Array) -> Array:
+        n, weights = self._n, self._b[..., None] * last[:, None]
+        pulls = (weights[:, :, None] @ self._slopes[..., :n]).reshape(len(last), -1, 1)
+        pulls = np.linalg.solve(self._matrix.swapaxes(1, 2), pulls).reshape(len(last), -1, n)
+        weights[..., :n] += self._a.swapaxes(1, 2) @ pulls
+        return weights
+
+    def second(self, curvatures: Array) -> Array:
+        # With an interval's stages one above another, one product sums over them too.
+        shape = len(curvatures), -1, self._moves.shape[-1]
+        return self._moves.reshape(shape).swapaxes(1, 2) @ (curvatures @ self._moves).reshape(shape)
 
 
 def pulled_back(second: Array, moves: Array) -> Array:

@@ -13,8 +13,8 @@ import casadi as ca
 import numpy as np
 import pytest
 
-from occontrol.backend import _calls, _lanes, _lease, _llvm, _tape
-from occontrol.backend._calls import chain, dense_function, over
+from occontrol.backend import _calls, _llvm, _tape
+from occontrol.backend._calls import chain, chains, dense_function, over
 
 AWKWARD = [
     -np.inf,
@@ -38,27 +38,14 @@ OPERATIONS = sorted({*_tape.ARITHMETIC, *_tape.UNARY, *_tape.BINARY})
 
 @pytest.fixture
 def at_once(monkeypatch):
-    monkeypatch.setattr(_lease, "LOADING_PRICE", 0)
-    for price in ("_READING_PRICE", "_COMPILING_PRICE", "_MODULE_PRICE"):
-        monkeypatch.setattr(_calls, price, 0)
-    monkeypatch.setattr(_calls, "routine_for", lambda work: _lanes._interpreter(optimised=False))
-
-
-@pytest.fixture(params=["vectorised", "plain", "optimised"])
-def way(request, at_once, monkeypatch):
-    """Each way of evaluating many points."""
-    if request.param == "vectorised":
-        monkeypatch.setattr(_calls, "routine_for", lambda work: None)
-        monkeypatch.setattr(_calls, "_NUMPY_CALL", 0)
-        return "vectorised"
-    routine = _lanes._interpreter(optimised=request.param == "optimised")
-    monkeypatch.setattr(_calls, "routine_for", lambda work: routine)
-    return "lanes"
+    assert _llvm._binding()
+    for price in ("READING", "LEAST_READING", "COMPILING", "LEAST_COMPILING"):
+        monkeypatch.setattr(_calls, f"_{price}_PRICE", 0)
 
 
 def compiled(function, kind):
-    facts = _calls._facts(function)
-    return facts.steps.bought if kind == "steps" else vars(facts).get(kind)
+    program = _calls._facts(function).read.bought
+    return program and (program.steps.bought if kind == "steps" else program.lanes)
 
 
 def by_casadi(function, *arguments):
@@ -72,7 +59,7 @@ def assert_same_bits(found, expected):
     np.testing.assert_array_equal(*bits)
 
 
-def test_every_operation_matches_casadi(way):
+def test_every_operation_matches_casadi(at_once):
     carried, a, b = (ca.SX.sym(name) for name in ("carried", "a", "b"))
     values = [ca.SX.binary(k, a, b) if k in _tape.OF_TWO else ca.SX.unary(k, a) for k in OPERATIONS]
     values += [a**2.5, 2**a, ca.fmin(a, np.inf), a * np.nan, a + 1e-310, ca.SX(-np.inf)]
@@ -85,19 +72,19 @@ def test_every_operation_matches_casadi(way):
     assert_same_bits(chain(function, np.zeros(1), *columns)[1], expected)
     for k in range(0, len(AWKWARD) ** 2, 7):  # arguments that all points share take other code
         assert_same_bits(over(function, [[0]] * 2, *pairs[k, :, None])[1][1], expected[k])
-    assert compiled(function, way) and compiled(function, "steps")
+    assert compiled(function, "lanes") and compiled(function, "steps")
 
 
 @pytest.mark.parametrize("count", [0, 1, 5, 64, 65, 1001])
 @pytest.mark.parametrize("special", [ca.cos, ca.erfinv])
-def test_matrices_constants_shared_arguments_and_an_unknown_operation(count, special, way):
+def test_matrices_constants_shared_arguments_and_an_unknown_operation(count, special, at_once):
     x, p, nothing = ca.SX.sym("x", 3), ca.SX.sym("p", 2), ca.SX.sym("nothing", 0)
     rows = ca.vertcat(special(x[0] * x[1]) * p[0], 0, x[2], p[0] / p[1], 7)
     function = dense_function("f", [x, nothing, p], [rows, nothing, ca.jacobian(rows, x)])
     points = np.random.default_rng(0).random((3, count, 2)).T
     values, empty, jacobians = over(function, points, [], np.arange(2.0, 6.0)[::2])
     assert (empty.shape, jacobians.shape) == ((2, count, 0), (2, count, 3, 5))
-    assert bool(compiled(function, way)) == (count > 0 and special is ca.cos)
+    assert bool(compiled(function, "lanes")) == (count > 0 and special is ca.cos)
     for k in {0, count // 2, count - 1} if count else ():
         value, _, jacobian = map(np.array, function(points[1, k], [], [2, 4]))
         assert_same_bits(values[1, k], value)
@@ -113,21 +100,51 @@ def orbit(function=None, steps=500):
     return chain(function or logistic(), np.array([0.2, 0.7]), np.full(steps, 3.9))[0]
 
 
-def test_a_chaotic_chain_is_the_same_before_and_after_it_is_compiled(monkeypatch):
-    monkeypatch.setattr(_lease, "LOADING_PRICE", 0)
+def test_a_chaotic_chain_is_the_same_by_casadi_interpreted_and_compiled():
+    assert _llvm._binding()
     function = logistic()
-    before = orbit(function)
-    assert not compiled(function, "steps")
-    orbit(function, 50_000)
+    expected = np.array(function.mapaccum(500)([0.2, 0.7], 3.9)[0]).T
+    assert_same_bits(orbit(function)[1:], expected)
+    assert compiled(function, "lanes") and not compiled(function, "steps")
+    orbit(function, 100_000)
     assert compiled(function, "steps")
-    assert_same_bits(orbit(function), before)
+    assert_same_bits(orbit(function)[1:], expected)
 
 
-def test_casadi_does_the_work_without_llvmlite(at_once, monkeypatch):
-    expected, function = orbit(), logistic()
-    monkeypatch.setattr(_llvm, "_binding", lambda: None)
-    assert_same_bits(orbit(function), expected)
-    assert not compiled(function, "steps")
+@pytest.mark.parametrize("number", [1, 3, 64, 70])
+@pytest.mark.parametrize("with_llvm", [True, False])
+def test_chains_side_by_side_are_each_its_own_chain(number, with_llvm, at_once, monkeypatch):
+    rates = np.linspace(3.6, 4, 40 * number).reshape(40, number, 1)
+    first, function = np.array([0.2, 0.7]), logistic()
+    if not with_llvm:
+        monkeypatch.setattr(_calls, "Lanes", unsupported)
+    paths, sines = chains(function, first, rates)
+    assert bool(compiled(function, "lanes")) == with_llvm
+    for k in range(number):
+        path, sine = map(np.array, function.mapaccum(40)(first, rates[:, k].T))
+        assert_same_bits(paths[1:, k], path.T)
+        assert_same_bits(sines[:, k], sine)
+    assert_same_bits(chains(function, first, rates, results=1), paths)
+
+
+def unsupported(*arguments):
+    raise _llvm.Unsupported
+
+
+def test_casadi_solves_alone_without_llvmlite():
+    script = """
+import sys
+if sys.argv[1] == "without":
+    sys.modules["llvmlite"] = None
+import occontrol as oc
+from occontrol.backend._llvm import _binding
+problem = oc.load("otoo").strategy("vaccination")
+print(*(oc.solve(problem, m).objective for m in ("direct", "sweep")), int(bool(_binding())))
+"""
+    runs = [subprocess.check_output([sys.executable, "-c", script, k]) for k in ("with", "without")]
+    (*expected, loaded), (*found, missing) = (map(float, run.split()) for run in runs)
+    assert (loaded, missing) == (1, 0)
+    assert found == pytest.approx(expected, rel=1e-6)
 
 
 def test_little_work_does_not_load_llvm():
@@ -194,7 +211,7 @@ def test_a_compiled_function_can_be_sent_to_another_process(at_once):
 
 
 @pytest.mark.parametrize("of_state", [False, True])
-def test_interpolants_and_their_derivatives_are_looked_up_beforehand(of_state, way):
+def test_interpolants_and_their_derivatives_are_looked_up_beforehand(of_state, at_once):
     curve = ca.interpolant("data", "linear", [[0, 1, 2, 9]], [1, 3, 2, 4])
     x, t, p = ca.SX.sym("x"), ca.SX.sym("t"), ca.SX.sym("p")
     value = ca.sin(x) * curve(p * t) + curve(ca.floor(x) if of_state else t) ** 2
@@ -205,5 +222,5 @@ def test_interpolants_and_their_derivatives_are_looked_up_beforehand(of_state, w
     expected = by_casadi(function, path[:-1], times, rates)
     for found in ([path[1:], *chained], over(function, path[:-1], times, [0.7])):
         assert_same_bits(np.hstack(found), np.hstack(expected))
-    assert compiled(function, way)
+    assert compiled(function, "lanes")
     assert bool(compiled(function, "steps")) != of_state

@@ -6,16 +6,12 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import occontrol as oc
-from occontrol.backend import _calls
 from occontrol.backend._calls import chain, dense_function
 from occontrol.discretisation._embedded import integrate_resolved
 from occontrol.tracing._system import System
 
 
-@pytest.mark.parametrize("in_order", [True, False])
-def test_a_chain_feeds_each_step_with_the_last(in_order, monkeypatch):
-    assert _calls._maps_run_in_order()
-    monkeypatch.setattr(_calls, "_maps_run_in_order", lambda: in_order)
+def test_a_chain_feeds_each_step_with_the_last():
     x, term = ca.SX.sym("x", 2), ca.SX.sym("term")
     step = dense_function("step", [x, term], [ca.vertcat(x[1], x[0] + x[1] + term), 2 * x[0]])
     path, doubled = chain(step, np.array([0, 1]), np.append(np.zeros(29), 0.5))

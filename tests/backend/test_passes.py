@@ -18,7 +18,7 @@ def both_ways(monkeypatch):
     def results(module, function, *arguments):
         for kernel in (None, module._kernel()):
             with monkeypatch.context() as patch:
-                patch.setattr(module.lease, "code_for", lambda work, kernel=kernel: kernel)
+                patch.setattr(module, "_kernel", lambda kernel=kernel: kernel)
                 yield function(*arguments)
 
     return lambda *arguments: list(results(*arguments))

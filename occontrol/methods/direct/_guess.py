@@ -65,14 +65,18 @@ class Shooting:
         index[self.fresh] = np.arange(self.fresh.sum())
         self.index = np.maximum.accumulate(index)
         self.h = np.diff(s)
-        self._steps = np.column_stack([s[:-1], self.h, np.tile(system.p, (len(self.h), 1))])
-        self._forward, self._backward, self._end = system.cached(
+        self._steps = np.column_stack([s[:-1], self.h])
+        self._backward, self._end = system.cached(
             ("shooting", scheme.name), lambda: _functions(system, scheme)
         )
+        self._step = scheme.step(system)
+
+    def _states(self, u: Array) -> list[Array]:
+        given = self.system.x0, u, u, self.s[:-1], self.h, self.system.p
+        return chain(self._step, *given, results=2)
 
     def simulate(self, u: Array) -> Trajectory | None:
-        weights = np.zeros((len(u), 1 + self.system.ng))
-        x, costs, _ = chain(self._forward, self.system.x0, u, self._steps, weights)
+        x, costs = self._states(u)
         trajectory = without_multipliers(
             self.system, self.s, x, np.stack([u, u], axis=1), costs.ravel()
         )
@@ -119,14 +123,11 @@ class Shooting:
 
     def _merit(self, u: Array, weights: Array) -> tuple[float, Array, Array]:
         """The weighted objective plus penalties, and its gradients in the controls and states."""
-        system = self.system
-        along = np.empty((len(u), 1 + system.ng))
-        along[:] = weights[: 1 + system.ng]
-        x, _, merits = chain(self._forward, system.x0, u, self._steps, along)
+        system, (x, _) = self.system, self._states(u)
         last, of_state, of_control = call(self._end, x[-1], u[-1], system.p, weights)
         try:
-            reverse = x[-2::-1], u[::-1], self._steps[::-1]
-            y, gradient = chain(self._backward, of_state, *reverse, along)
+            reverse = x[-2::-1], u[::-1], self._steps[::-1], system.p
+            y, gradient, merits = chain(self._backward, of_state, *reverse, weights)
         except RuntimeError:  # an implicit step's equations are singular there
             return np.nan, np.full_like(u, np.nan), np.zeros_like(x)
         gradient[0] += of_control.ravel()
@@ -211,12 +212,12 @@ class Shooting:
         return Descent(best * scale, trajectory, settled and not self.constrained)
 
 
-def _functions(system: System, scheme: Scheme) -> tuple[Any, Any, Any]:
-    """One step forward, its adjoint, and the final time's share of the merit."""
+def _functions(system: System, scheme: Scheme) -> tuple[Any, Any]:
+    """The adjoint of one step with its share of the merit, and the final time's share."""
     kind, ng = ca.MX if scheme.implicit else ca.SX, system.ng
     x, u, y = kind.sym("x", system.n), kind.sym("u", system.m), kind.sym("y", system.n)
-    step, weights = kind.sym("step", 2 + len(system.p)), kind.sym("weights", 1 + ng + system.nh)
-    along, p = kind.sym("along", 1 + ng), kind.sym("p", len(system.p))
+    step, weights = kind.sym("step", 2), kind.sym("weights", 1 + ng + system.nh)
+    p = kind.sym("p", len(system.p))
 
     def penalty(excess: Any, equality: Array, row_weights: Any) -> Any:
         return ca.sumsqr(row_weights * ca.fmax(excess, ca.DM(np.where(equality, -np.inf, 0))))
@@ -227,17 +228,17 @@ def _functions(system: System, scheme: Scheme) -> tuple[Any, Any, Any]:
         )
 
     s, h = step[0], step[1]
-    reached, cost, _ = scheme.step(system)(x, u, u, s, h, step[2:])
-    merit = along[0] * cost
+    reached, cost, _ = scheme.step(system)(x, u, u, s, h, p)
+    merit = weights[0] * cost
     if ng:
-        g = system.path(reached, u, s + (1 - MARGIN) * h, step[2:])
-        merit += h * penalty(g, system.path_equality, along[1:])
+        g = system.path(reached, u, s + (1 - MARGIN) * h, p)
+        merit += h * penalty(g, system.path_equality, weights[1 : 1 + ng])
     payoff, excess = system.end(x, u, p)
     last = weights[0] * payoff
     if system.nh:
         last += penalty(excess, system.end_equality, weights[1 + ng :])
+    adjoint = [*gradients(merit + ca.dot(y, reached)), merit]
     return (
-        dense_function("forward", [x, u, step, along], [reached, cost, merit]),
-        dense_function("backward", [y, x, u, step, along], gradients(merit + ca.dot(y, reached))),
+        dense_function("backward", [y, x, u, step, p, weights], adjoint),
         dense_function("last", [x, u, p, weights], [last, *gradients(last)]),
     )

@@ -45,7 +45,7 @@ class Expansion:
                 first, *of_stages, last = layout.middles.weights
                 middle = self._end_moves.mean(axis=1)
                 middle[:, :n] = first * np.eye(n, width) + last * stages.of_state
-                middle[:, :n] += np.tensordot(of_stages, stages.of_stages, 1)
+                middle[:, :n] += np.tensordot(of_stages, stages.of_stages(), (0, 1))
                 self._end_moves = with_middle(self._end_moves, middle)
             self._path_jacobian = jacobian_of(system, "path", *self._ends)
             self._path_rows = (self._path_jacobian @ self._end_moves).reshape(count, -1, width)
