@@ -11,7 +11,7 @@ import casadi as ca
 import numpy as np
 
 from occontrol.backend._calls import Array
-from occontrol.discretisation._embedded import integrate_resolved
+from occontrol.discretisation._doubling import integrate_resolved
 from occontrol.discretisation._given import Given
 from occontrol.discretisation._simulate import Simulated, simulate, simulated, with_nothing_free
 from occontrol.optimality._hamiltonian import jacobian_of

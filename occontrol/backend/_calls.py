@@ -21,7 +21,8 @@ Array = NDArray[Any]
 # many for even the shortest function.
 _READING_PRICE, _LEAST_READING_PRICE = 100, 30_000
 _COMPILING_PRICE, _LEAST_COMPILING_PRICE = 5000, 1_000_000
-_MAPPING_PRICE = 30_000  # of CasADi's setting out to evaluate at a new number of points
+# Of CasADi's setting out to evaluate at a new number of points, and to chain them.
+_MAPPING_PRICE, _CHAINING_PRICE = 30_000, 300_000
 _LOADING_PRICE = 12_000_000  # of LLVM itself, once for each process
 _REMEMBERED_MAPS = 8
 
@@ -81,11 +82,15 @@ class _Facts:
             known = self._repeated[how, count] = getattr(self.function, how)(count)
         return known
 
-    def program(self, count: int) -> _Program | None:
+    def bins(self, wanted: int) -> list[Array]:
+        """Room for the outputs after the `wanted` ones, which every point overwrites."""
+        return [np.empty(rows * columns) for rows, columns in self.shapes[wanted:]]
+
+    def program(self, count: int, setting_out: int) -> _Program | None:
         """What should do the work at so many points, unless CasADi should."""
         if self.read.bought or not self.length:
             return self.read.bought
-        work = count * self.length + _MAPPING_PRICE * (count > 1)
+        work = count * self.length + setting_out * (count > 1)
         loaded = "llvmlite.binding" in sys.modules or _worth_loading.after(work)
         return self.read.after(work) if loaded else None
 
@@ -123,8 +128,8 @@ def call(function: Any, *arguments: Any, stats: dict[str, Any] | None = None) ->
     return outputs
 
 
-def over(function: Any, *arguments: Any) -> list[Array]:
-    """Evaluate `function` at many points.
+def over(function: Any, *arguments: Any, results: int | None = None) -> list[Array]:
+    """Evaluate `function` at many points, for all its outputs or only so many `results`.
 
     The last axis of each argument is the function's input and the others broadcast. A vector
     output gains one last axis; an r×c matrix output gains the two axes (c, r).
@@ -134,12 +139,12 @@ def over(function: Any, *arguments: Any) -> list[Array]:
     assert [array.shape[-1] for array in arrays] == facts.sizes, function.name()
     points = _points(arrays)
     count = math.prod(points)
-    outputs = [np.zeros(points + shape) for shape in facts.brief_shapes]
+    outputs = [np.zeros(points + shape) for shape in facts.brief_shapes[:results]]
     if not count:
         return outputs
     inputs = [_spread(array, points) for array in arrays]
-    if program := facts.program(count):
-        program.lanes(count, program.arrays(count, inputs, outputs))
+    if program := facts.program(count, _MAPPING_PRICE):
+        program.lanes(count, program.arrays(count, inputs, outputs + facts.bins(len(outputs))))
     else:
         _evaluate(facts.repeated("map", count), _tiled(inputs, count), outputs)
     return outputs
@@ -166,7 +171,7 @@ def chains(function: Any, first: Array, *arguments: Any, results: int | None = N
     facts, arrays = _facts(function), [np.asarray(argument, dtype=float) for argument in arguments]
     assert [array.shape[-1] for array in arrays] == facts.sizes[1:], function.name()
     steps, number = _points(arrays)
-    program = facts.program(steps * number)
+    program = facts.program(steps * number, _CHAINING_PRICE)
     batch, found = LANES if program and program.chains else 1, []
     for k in range(0, number, batch):
         points = steps, min(batch, number - k)
@@ -183,9 +188,8 @@ def _chained(
     carried[0] = first
     wanted = len(shapes) if results is None else results - 1
     outputs = [carried[1:], *(np.zeros(points + shape) for shape in shapes[:wanted])]
-    if count and (program := facts.program(count)) and program.chains:
-        unwanted = [np.empty(math.prod(shape)) for shape in shapes[wanted:]]
-        arrays = program.arrays(count, [carried[:-1], *inputs], outputs + unwanted)
+    if count and (program := facts.program(count, _CHAINING_PRICE)) and program.chains:
+        arrays = program.arrays(count, [carried[:-1], *inputs], outputs + facts.bins(len(outputs)))
         if count == steps and (compiled := program.steps.after(count * facts.length)):
             compiled(count, arrays)
         else:

@@ -9,7 +9,6 @@ Multinational evolutionary algorithms, Proc. CEC). So a convex problem is not so
 
 from collections.abc import Sequence
 from functools import cached_property
-from itertools import islice
 from zlib import crc32
 
 import numpy as np
@@ -94,10 +93,11 @@ class Search:
         if known and not (several or self._suspects.any()):
             starts += self._rivals(elites, merits, base)
         else:
-            others = [*known, *self._tried]
-            apart = (one for one in elites if not any(self._descends(one, u) for u in others))
+            apart = elites
+            for other in (*known, *self._tried):
+                apart = apart[~self._descend(apart, other)]
             most = NICHES if doubtful else _ON_SUSPICION
-            starts += islice(apart, most if optima else _AFTER_FAILURE)
+            starts += list(apart[: most if optima else _AFTER_FAILURE])
         self._tried += starts
         return [screen.start_of(control) for control in starts]
 
@@ -120,8 +120,8 @@ class Search:
     def _rivals(self, elites: Array, merits: Array, optimum: Array) -> list[Array]:
         """All that come near the optimum's merit, if any of them shows that it is not convex."""
         least = self.screen.merits(optimum[None])[0]
-        rivals = list(elites[merits < least + _RIVAL * abs(least)])
-        return [] if all(self._descends(one, optimum) for one in rivals) else rivals
+        rivals = elites[merits < least + _RIVAL * abs(least)]
+        return [] if self._descend(rivals, optimum).all() else list(rivals)
 
     def _saturated(self, u: Array) -> Array:
         """Controls that are nearly always on a bound, as under a cost that is nearly linear."""
@@ -129,11 +129,13 @@ class Search:
         on_bound = np.minimum(u - lower, upper - u) <= _ON_BOUND * self.survey.control_sizes
         return (np.diff(self.screen.s) @ on_bound >= _NEARLY_ALWAYS) & self._ranks_well
 
-    def _descends(self, sample: Array, goal: Array) -> bool:
-        """Whether the merit never rises on the straight line from `sample` to `goal`."""
-        shares = np.array([0, *_ALONG, 1])[:, None, None]
-        merits = self.screen.merits(sample + shares * (goal - sample))
-        return bool((np.diff(merits) <= _NOISE * abs(merits[-1])).all())
+    def _descend(self, samples: Array, goal: Array) -> Array:
+        """For each sample, whether the merit never rises on the straight line to `goal`."""
+        if not len(samples):
+            return np.zeros(0, dtype=bool)
+        lines = samples + np.array([0, *_ALONG, 1])[:, None, None, None] * (goal - samples)
+        merits = self.screen.merits(lines.reshape(-1, *goal.shape)).reshape(lines.shape[:2])
+        return (np.diff(merits, axis=0) <= _NOISE * abs(merits[-1])).all(axis=0)
 
     def _elites(self, base: Array, varied: Array, generations: int) -> tuple[Array, Array]:
         """The best sample for each amount of control, or of the constants, ranked by merit."""

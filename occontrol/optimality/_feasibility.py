@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from occontrol.backend._calls import Array
-from occontrol.discretisation._embedded import integrate_resolved
+from occontrol.discretisation._doubling import integrate_resolved
 from occontrol.discretisation._integrate import integrate
 from occontrol.discretisation._trajectory import ENDS, Trajectory, without_multipliers
 from occontrol.problem._errors import SolveError

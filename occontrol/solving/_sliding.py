@@ -6,10 +6,9 @@ jump sticks at a node, so refinement alone would move it by one interval a round
 
 from dataclasses import replace
 
-import casadi as ca
 import numpy as np
 
-from occontrol.backend._calls import Array, call, dense_function
+from occontrol.backend._calls import Array, chains, over
 from occontrol.discretisation._schemes import RK4
 from occontrol.discretisation._trajectory import Trajectory
 from occontrol.methods._run import Run
@@ -21,6 +20,7 @@ _TOGETHER = 2e-3
 # A jump moves by at most this share of the way to its neighbour, so that they cannot cross.
 _REACH = 0.3
 _UNIT = 1e-3  # of the horizon: the length of L-BFGS-B's first step
+_DIFFERENCE = 1e-3  # in those units: the step of the central differences
 _EVALUATIONS, _ROUNDING_UNITS = 80, 1e5  # its limit, and the gain at which it stops
 
 
@@ -49,17 +49,22 @@ def slid(
         [np.interp(trajectory.s, anchors, unit) for unit in np.eye(len(anchors))[free]]
     )
 
-    s = ca.MX.sym("s", 1, trajectory.count + 1)
-    left, right = (ca.DM(trajectory.u[:, end].T) for end in (0, 1))
-    rollout = RK4.step(system).mapaccum(trajectory.count)
-    x, costs, _ = rollout(system.x0, left, right, s[:-1], s[1:] - s[:-1], system.p)
-    total = (ca.sum2(costs) + system.end(x[:, -1], right[:, -1], system.p)[0]) / scale
-    function = dense_function("slide", [s], [total, ca.gradient(total, s), x, costs])
+    step, (left, right) = RK4.step(system), trajectory.u[:, :, None].swapaxes(0, 1)
+    nudges = _DIFFERENCE * np.vstack([np.zeros(len(free)), np.eye(len(free)), -np.eye(len(free))])
+
+    def simulated(moves: Array) -> list[Array]:
+        """The meshes, states and costs for several rows of moves, side by side."""
+        s = (trajectory.s + _UNIT * moves @ shapes).T[..., None]
+        return [
+            s,
+            *chains(step, system.x0, left, right, s[:-1], s[1:] - s[:-1], system.p, results=2),
+        ]
 
     def objective(moves: Array) -> tuple[float, Array]:
         run.check()
-        value, gradient, *_ = call(function, trajectory.s + _UNIT * moves @ shapes)
-        return value.item(), _UNIT * shapes @ gradient.ravel()
+        _, x, costs = simulated(moves + nudges)
+        totals = (costs.sum(axis=0) + over(system.end, x[-1], right[-1], system.p)[0])[:, 0] / scale
+        return totals[0], np.subtract(*np.split(totals[1:], 2)) / (2 * _DIFFERENCE)
 
     start = np.zeros(len(free))
     bounds = np.column_stack([-reach, reach]) / _UNIT
@@ -68,8 +73,5 @@ def slid(
     )
     if not value < objective(start)[0]:
         return trajectory
-    mesh = trajectory.s + _UNIT * moves @ shapes
-    *_, states, interval_costs = call(function, mesh)
-    return replace(
-        trajectory, s=mesh, x=np.vstack([system.x0, states]), costs=interval_costs.ravel()
-    )
+    s, x, costs = (array[:, 0] for array in simulated(moves[None]))
+    return replace(trajectory, s=s.ravel(), x=x, costs=costs.ravel())

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from occontrol.backend._calls import Array
-from occontrol.discretisation._embedded import integrate_resolved
+from occontrol.discretisation._doubling import integrate_resolved
 from occontrol.discretisation._forcing import forcing_steps
 from occontrol.discretisation._integrate import integrate
 from occontrol.discretisation._mesh import FEWEST_INTERVALS, steps_needed

@@ -7,7 +7,7 @@ from scipy.integrate import solve_ivp
 
 import occontrol as oc
 from occontrol.backend._calls import chain, dense_function
-from occontrol.discretisation._embedded import integrate_resolved
+from occontrol.discretisation._doubling import integrate_resolved
 from occontrol.tracing._system import System
 
 
@@ -36,7 +36,7 @@ class Regrowth(oc.Problem):
 
 
 @pytest.mark.parametrize("allowed", [3e-6, 3e-8])
-def test_the_embedded_pair_keeps_within_what_is_allowed(allowed):
+def test_step_doubling_keeps_within_what_is_allowed(allowed):
     s = np.linspace(0, 1, 201)
     knots = np.clip(9 - 20 * s, 0, 1)
 
@@ -55,7 +55,7 @@ def test_the_embedded_pair_keeps_within_what_is_allowed(allowed):
 
 
 @pytest.mark.parametrize("rate", [lambda x: -1e6 * (x - 2), lambda x: 2 * x**2])
-def test_the_embedded_pair_declines_stiffness_and_blow_up(rate):
+def test_step_doubling_declines_stiffness_and_blow_up(rate):
     members = {"horizon": 1, "x": oc.State(1), "dynamics": lambda self, v: {"x": rate(v.x)}}
     system = System(type("Wild", (oc.Problem,), members)())
     with np.errstate(all="ignore"):

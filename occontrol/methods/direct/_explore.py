@@ -110,8 +110,9 @@ class Exploration:
             if self._on_trial and self._astray(guess) and any(map(self._astray, self.tried)):
                 continue
             self.tried.append(guess)
-            # A settled descent is as good as a rough solve, unless a control is bang-bang.
-            if settled and not (self.survey.linear.any() or self.survey.runaway):
+            # A settled descent is as good as a rough solve, unless a control is bang-bang. One that
+            # settles above another has often only stalled.
+            if settled and not (self.found or self.survey.linear.any() or self.survey.runaway):
                 self._raise_if_unbounded("", guess)
                 self.basins.add(guess)
             else:

@@ -34,6 +34,7 @@ class Sweep:
         self.system, self.survey, self.scheme, self.run = system, survey, scheme, run
         self._clipping_helps = can_clip(system, survey)
         self._obstacles = obstacles_of(system, survey)
+        self._reached: list[Reached] = []  # by the starts of earlier searches
 
     def starts(self) -> list[Array]:
         return [*self.survey.starts, *self._off_the_plateau()]
@@ -58,12 +59,14 @@ class Sweep:
             found, failures = self._from_each_start(s, starts, straight=False)
             if not found and self.system.nh:
                 found, _ = self._from_each_start(s, [self._longer(starts[0])], straight=True)
-            if not self.survey.breaks_positivity([*found, *(failure.last for failure in failures)]):
+            ends = [*(reached.optimum for reached in found), *(missed.last for missed in failures)]
+            if not self.survey.breaks_positivity(ends):
                 break
         for missed in sorted(failures, key=lambda missed: missed.last is None):
             if missed.cause == Cause.UNBOUNDED or not found:
                 raise missed
-        return found
+        self._reached += found
+        return [reached.optimum for reached in found]
 
     def _longer(self, start: Array) -> Array:
         """Too short a horizon shrinks to nothing, where no miss can grow."""
@@ -74,7 +77,7 @@ class Sweep:
 
     def _from_each_start(
         self, s: Array, starts: list[Array], straight: bool
-    ) -> tuple[list[Trajectory], list[Failed]]:
+    ) -> tuple[list[Reached], list[Failed]]:
         found: list[Reached] = []
         failures: list[Failed] = []
         forward, waiting = self._forward(s, exact=False), list(enumerate(starts, 1))
@@ -83,7 +86,7 @@ class Sweep:
             self.run.say(f"sweep: start {number} on {len(s) - 1} intervals")
             with kept_in(failures):
                 sweeper = self._sweeper(forward, start, straight)
-                trajectory = sweeper.solve(found)
+                trajectory = sweeper.solve([*self._reached, *found])
                 if not any(trajectory is other.optimum for other in found):
                     found.append(Reached(trajectory, sweeper.record.latest))
             if failures and failures[-1].cause is Cause.UNRESOLVED:
@@ -92,7 +95,7 @@ class Sweep:
                 s = self.system.timeline.admissible(split(s, np.full(len(s) - 1, FINER)))
                 forward = self._forward(s, exact=False)
                 waiting.insert(0, (number, start))
-        return [reached.optimum for reached in found], failures
+        return found, failures
 
     def _sweeper(self, forward: Forward, start: Array, straight: bool) -> Sweeper:
         """From a start's simulation or, if that runs away, a straight line to the targets."""

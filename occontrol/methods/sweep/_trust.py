@@ -6,7 +6,8 @@ stronger controls.
 
 import numpy as np
 
-from occontrol.backend._calls import Array, over
+from occontrol.backend._calls import Array
+from occontrol.discretisation._doubling import in_halves
 from occontrol.optimality._hamiltonian import jacobian_of
 from occontrol.tracing._table import ends
 
@@ -19,20 +20,16 @@ _MOST_PARTS = 3
 _TURN = 0.5
 
 
-def halfway(forward: Forward, rollout: Rollout) -> tuple[Array, Array]:
-    """The states and controls in the middle of each interval."""
+def _in_halves(forward: Forward, rollout: Rollout) -> tuple[Array, Array, Array]:
     layout, system = forward.layout, forward.layout.system
-    u, s, half = layout.controls(rollout.w), layout.s[:-1, None], layout.h[:, None] / 2
-    middle, step = u.mean(axis=1), forward.scheme.step(system)
-    return over(step, rollout.xi[:-1, : system.n], u[:, 0], middle, s, half, system.p)[0], middle
+    x, (left, right) = rollout.xi[:-1, : system.n], layout.controls(rollout.w).swapaxes(0, 1)
+    return in_halves(system, forward.scheme, x, left, right, layout.s[:-1], layout.h)
 
 
 def parts_for_accuracy(forward: Forward, rollout: Rollout, sizes: Array) -> Array:
     """Into how many parts to split each interval, judged by taking it in two half steps."""
     layout, system, scheme = forward.layout, forward.layout.system, forward.scheme
-    right, half = layout.controls(rollout.w)[:, 1], layout.h[:, None] / 2
-    rest = right, layout.s[:-1, None] + half, half, system.p
-    x = over(scheme.step(system), *halfway(forward, rollout), *rest)[0]
+    x = _in_halves(forward, rollout)[1]
     errors = np.fmin((np.abs(x - rollout.reached[:, : system.n]) / sizes).max(axis=1), 1)
     errors[system.timeline.is_map(layout.s)] = 0
     parts = (errors / _AIMED_ERROR) ** (1 / (scheme.order + 1)) * (errors.max() > _STEP_ERROR)
@@ -42,9 +39,8 @@ def parts_for_accuracy(forward: Forward, rollout: Rollout, sizes: Array) -> Arra
 def gain_from_hops(forward: Forward, rollout: Rollout, multipliers: Array, sizes: Array) -> float:
     """What the objective gains by stepping across forbidden states between two nodes."""
     layout, system = forward.layout, forward.layout.system
-    (inside,) = system.evaluate(
-        system.path, *halfway(forward, rollout), layout.s[1:] - layout.h / 2
-    )
+    halfway = _in_halves(forward, rollout)[0], layout.controls(rollout.w).mean(axis=1)
+    (inside,) = system.evaluate(system.path, *halfway, layout.s[1:] - layout.h / 2)
     nodes = ends(rollout.xi[:, : system.n]), layout.controls(rollout.w), layout.end_times
     before, after = (jacobian_of(system, "path", *nodes)[..., : system.n] * sizes).swapaxes(0, 1)
     lengths = np.linalg.norm(before, axis=-1) * np.linalg.norm(after, axis=-1)
