@@ -79,7 +79,7 @@ def in_order(
     """
     count = min(fork_cores(), cores or sys.maxsize)
     if count < 2 or len(jobs) + bool(meanwhile) < 2:
-        yield from (job(progress) for job in jobs)
+        yield from (_within(count, job, progress) for job in jobs)
         return
     results: dict[int, Any] = {}
     try:
@@ -93,6 +93,16 @@ def in_order(
         yield from map(results.get, range(len(jobs)))
         raise
     yield from map(results.__getitem__, range(len(jobs)))
+
+
+def _within(cores: int, job: Job[T], progress: Report) -> T:
+    """A job's result, with any jobs of its own held to the same number of cores."""
+    global _cores
+    before, _cores = _cores, min(_cores, cores or _cores)
+    try:
+        return job(progress)
+    finally:
+        _cores = before
 
 
 def forked(
@@ -206,7 +216,8 @@ def _serve(jobs: Sequence[Job[Any]], pipe: Any, parent: int) -> NoReturn:
 
         ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
         signal.signal(signal.SIGINT, signal.default_int_handler)
-        _cores = max(_cores // 2, 1)  # few of its neighbours have jobs of their own to share out
+        if len(jobs) > 1:  # few of its neighbours have jobs of their own to share out
+            _cores = max(_cores // 2, 1)
         while os.getppid() == parent:
             job, content = jobs[pipe.recv()], b""
             # Ctrl-C is for the job, and must not cut short the sending of what it reached.

@@ -12,15 +12,16 @@ from occontrol.backend._console import printable
 from occontrol.discretisation._simulate import simulate
 from occontrol.methods._run import Run
 from occontrol.optimality._residuals import VIOLATION
-from occontrol.problem._errors import InputError, Interrupted, ModelError, SolveError, suggest
+from occontrol.problem._errors import InputError, ModelError, SolveError, suggest
 from occontrol.problem._notices import Notice, Topic
 from occontrol.problem._problem import Problem, as_problem
 from occontrol.problem._solution import Solution
 from occontrol.solving._levels import with_levels
-from occontrol.solving._solve import check_options, solve
+from occontrol.solving._solve import check_options
 from occontrol.tracing._memory import MemorySystem, system_for
 from occontrol.tracing._system import System
 
+from ._both import Results, both_methods
 from ._compare import (
     SWITCH_SHIFT,
     ControlDifference,
@@ -32,7 +33,7 @@ from ._flat import flat_between
 from ._levels import check_with_levels
 from ._recheck import faults, require_match
 from ._replay import Replay, limits_of, replay
-from ._seeding import METHOD_OF, Results, with_seeding
+from ._seeding import with_seeding
 
 _OPTIONS = "tol intervals starts seed time_limit verbose progress direct indirect"
 
@@ -164,30 +165,14 @@ def cross_check(
     for role, solution in given.items():
         if solution is not None:
             require_match(system, solution, role)
-    results, failures, unfinished = dict(given), [], None
-    for role, share in (("direct", 0.5), ("indirect", 1.0)):
-        left = time_limit and max(share * (time_limit - run.elapsed()), 1e-9)
-        try:
-            results[role] = given[role] or solve(
-                problem,
-                METHOD_OF[role],
-                tol=tol,
-                intervals=intervals,
-                starts=starts,
-                seed=seed,
-                time_limit=left,
-                verbose=verbose,
-                progress=progress,
-            )
-        except SolveError as error:
-            late_end = time_limit and run.elapsed() >= share * time_limit
-            cause = f"It ran out of its share of the time limit of {time_limit or 0:g} s."
-            failures.append(f"The {role} method gave no result. {cause if late_end else error}")
-            unfinished = unfinished or error.partial
-        except Interrupted as stop:
-            raise Interrupted(str(stop), results["direct"] or stop.partial) from None
-    compare = partial(_compared, problem, system, tol, given)
-    check = compare(results, failures, unfinished)
+    efforts = both_methods(problem, run, given)
+    replayed = {one.solution: one.replay for one in efforts.values() if one.solution and one.replay}
+    compare = partial(_compared, problem, system, tol, given, replayed)
+    check = compare(
+        {role: one.solution for role, one in efforts.items()},
+        [one.failure for one in efforts.values() if one.failure],
+        efforts["direct"].partial or efforts["indirect"].partial,
+    )
     return check if direct or indirect else with_seeding(check, system, run, compare)
 
 
@@ -196,13 +181,14 @@ def _compared(
     system: System | MemorySystem,
     tol: float,
     given: Results,
+    replayed: dict[Solution, Replay],
     results: Results,
     failed: Sequence[str] = (),
     unfinished: Solution | None = None,
 ) -> CrossCheck:
     failures = list(failed)
     solved = {role: solution for role, solution in results.items() if solution is not None}
-    replays = {role: replay(problem, solution) for role, solution in solved.items()}
+    replays = {role: replayed.get(one) or replay(problem, one) for role, one in solved.items()}
     with np.errstate(all="ignore"):
         doubts = {role: _doubts(system, s, tol, given[role] is s) for role, s in solved.items()}
         for role, found in replays.items():

@@ -12,6 +12,7 @@ from occontrol.solving._driver import watched_optimum
 from occontrol.solving._levels import relaxation
 from occontrol.tracing._system import System
 
+from ._both import METHOD_OF
 from ._replay import replay
 
 if TYPE_CHECKING:
@@ -32,7 +33,7 @@ def check_with_levels(
     system, verdict, reasons = System(problem), check.verdict, [check.reason, _ONLY]
     results: dict[str, Any] = {"direct": None, "indirect": None}
     replays = {}
-    for role, method in (("direct", "direct"), ("indirect", "sweep")):
+    for role, method in METHOD_OF.items():
         if (relaxed := getattr(check, role)) is None:
             continue
         try:

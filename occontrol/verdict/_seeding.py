@@ -14,13 +14,12 @@ from occontrol.solving._driver import watched_optimum
 from occontrol.tracing._memory import MemorySystem, system_for
 from occontrol.tracing._system import System
 
+from ._both import METHOD_OF, Results
 from ._replay import replay
 
 if TYPE_CHECKING:
     from ._cross_check import CrossCheck
 
-METHOD_OF = {"direct": "direct", "indirect": "sweep"}
-Results = dict[str, Solution | None]
 # Objectives belong to different optima if they differ by this share, which is the accuracy of the
 # lesser optima that a solution lists.
 _APART = 3e-3

@@ -42,6 +42,7 @@ MODEL = """
 import os, time
 import occontrol as oc
 from occontrol.cli import _check
+from occontrol.verdict import _both
 
 class P(oc.Problem):
     horizon = 1
@@ -65,8 +66,18 @@ def stuck(problem, **settings):
     except KeyboardInterrupt:
         raise oc.Interrupted("Stopped in a fork.") from None
 
-if "STUCK" in os.environ:
+def slow_sweep(problem, method, **settings):
+    if method == "sweep":
+        stuck(P(), **settings)
+    return oc.solve(problem, method, **settings)
+
+def slow_replay(problem, solution):
+    stuck(P())
+
+if os.environ.get("STUCK") == "strategies":
     _check.cross_check = stuck
+if os.environ.get("STUCK") == "methods":
+    _both.solve, _both.replay = slow_sweep, slow_replay
 """
 
 
@@ -89,16 +100,29 @@ def test_results_come_in_order_whatever_happens_to_a_fork(tmp_path):
     assert (process.communicate(timeout=120)[1], process.returncode) == ("", 0)
 
 
-def test_forks_give_the_results_of_one_process(tmp_path):
-    outputs = [
-        start(tmp_path, PROGRAM, "solve", "m.py", "--json", *words).communicate(timeout=120)[0]
-        for words in (["--strategy=a", "--strategy=b", *more] for more in ([], ["--verbose"]))
-    ]
-    assert outputs[0] == outputs[1] and len(json.loads(outputs[0])["results"]) == 2
+@pytest.mark.parametrize(("command", "strategies"), [("solve", "ab"), ("check", "b")])
+def test_forks_give_the_results_of_one_process(tmp_path, command, strategies):
+    words = [command, "m.py", "--json", *(f"--strategy={name}" for name in strategies)]
+    forked, alone = (
+        start(tmp_path, PROGRAM, *words, *more).communicate(timeout=120)[0]
+        for more in ([], ["--verbose"])
+    )
+    assert forked == alone and len(json.loads(forked)["results"]) == len(strategies)
+
+
+def test_ctrl_c_keeps_one_methods_result_while_the_other_is_at_work(tmp_path):
+    process = start(tmp_path, PROGRAM, "check", "m.py", "--json", "--strategy=b", STUCK="methods")
+    stuck = (int(line.split()[1]) for line in process.stderr if line.startswith("stuck"))
+    forks = {next(stuck), next(stuck)}
+    process.send_signal(signal.SIGINT)
+    [result] = json.loads(process.communicate(timeout=120)[0])["results"]
+    assert len(forks - {process.pid}) == 2 and process.returncode == 130
+    assert result["verdict"] == "interrupted" and result["partial"]["method"] == "direct"
+    assert not any(os.path.exists(f"/proc/{pid}") for pid in forks)
 
 
 def test_ctrl_c_keeps_what_forks_have_finished_and_ends_them(tmp_path):
-    process = start(tmp_path, PROGRAM, "check", "m.py", "--json", STUCK="1")
+    process = start(tmp_path, PROGRAM, "check", "m.py", "--json", STUCK="strategies")
     stuck = (int(line.split()[1]) for line in process.stderr if line.startswith("stuck"))
     forks = [next(stuck), next(stuck)]
     process.send_signal(signal.SIGINT)

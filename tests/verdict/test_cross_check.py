@@ -151,7 +151,7 @@ def misled(monkeypatch, loser, outcome):
             raise outcome
         return outcome
 
-    monkeypatch.setattr("occontrol.verdict._cross_check.solve", solve)
+    monkeypatch.setattr("occontrol.verdict._both.solve", solve)
 
 
 def worse_well(method):
@@ -183,7 +183,7 @@ def test_seeding_does_not_hide_a_failure_that_reached_something_better(monkeypat
             raise oc.SolveError("It stalled.", better)
         return worse
 
-    monkeypatch.setattr("occontrol.verdict._cross_check.solve", solve)
+    monkeypatch.setattr("occontrol.verdict._both.solve", solve)
     check = oc.cross_check(Wells())
     assert (check.verdict, check.seeded) == ("inconclusive", False)
 
