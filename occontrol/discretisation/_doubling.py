@@ -23,12 +23,12 @@ _FLOOR = 1e-8  # the share of its first value down to which a state is followed
 
 def in_halves(
     system: System, scheme: Scheme, x: Array, left: Array, right: Array, s: Array, h: Array
-) -> tuple[Array, Array, Array]:
-    """Steps taken in two halves: the states in the middle and at the end, and the costs."""
+) -> tuple[Array, Array]:
+    """The states that steps reach when taken in two halves, and their costs."""
     step, middle, s, half = scheme.step(system), (left + right) / 2, s[:, None], h[:, None] / 2
     inside, first = over(step, x, left, middle, s, half, system.p, results=2)
     reached, second = over(step, inside, middle, right, s + half, half, system.p, results=2)
-    return inside, reached, first + second
+    return reached, first + second
 
 
 def integrate_resolved(
@@ -68,7 +68,7 @@ def _pass(system: System, s: Array, u: Array, parts: Array) -> tuple[Array, Arra
     left = u[k, 0] + r[:, None] * rise
     steps = left, left + share[:, None] * rise, s[k] + r * h, share * h
     x, costs = chain(RK4.step(system), system.x0, *steps, system.p, results=2)
-    _, finer, finer_costs = in_halves(system, RK4, x[:-1], *steps)
+    finer, finer_costs = in_halves(system, RK4, x[:-1], *steps)
     errors = np.abs(np.hstack([finer - x[1:], finer_costs - costs]))
     path = np.column_stack([x[edges], np.append(0, np.cumsum(costs))[edges]])
     return path, np.add.reduceat(errors, edges[:-1])

@@ -14,6 +14,7 @@ from occontrol.problem._solution import Solution
 from occontrol.tracing._table import JUMP_WIDTH
 
 _MOST_POINTS = 50_000
+_FOLLOWED = 1e-6  # how closely straight lines follow a function, as a share of its peak
 
 
 class Given:
@@ -110,7 +111,7 @@ def _numbers(values: Any, name: str) -> Array:
 def resolved_times(s: Array, sample: Callable[[Array], Array]) -> Array:
     """Bisect until straight lines follow the user's functions, jumps included."""
     u = sample(s)
-    allowed = 1e-6 * np.abs(u).max(axis=0)
+    allowed = _FOLLOWED * np.abs(u).max(axis=0)
     suspect = np.ones(len(s) - 1, dtype=bool)
     while (k := np.flatnonzero(suspect & (np.diff(s) > JUMP_WIDTH))).size:
         if len(s) > _MOST_POINTS:

@@ -9,6 +9,18 @@ from occontrol.backend._calls import Array, chain
 from occontrol.backend._silence import silenced
 from occontrol.tracing._system import MARGIN, System
 
+# A state is followed at its present value down to this share of its size.
+_FLOOR = 1e-8
+# One that falls to this share of its floor and then regrows is followed again, down to the second.
+_LOST, _NO_FLOOR = 1e-2, 1e-280
+# Within an interval a state may fall to this share of its value and keep its digits.
+_FALL = 1e-4
+# The last try at an interval, as across a jump in the rates, has floors at this share of the sizes.
+_LOOSE = 1e-2
+# The most steps in an interval at a tolerance of 1, by Adams's method and by BDF. Both are taken to
+# be of fifth order.
+_ADAMS_STEPS, _BDF_STEPS = 20, 100
+
 
 def integrate(system: System, s: Array, u: Array, rtol: float = 1e-10) -> tuple[Array, Array]:
     """States and accumulated running cost at the times `s`; NaN from where the solution fails.
@@ -16,13 +28,13 @@ def integrate(system: System, s: Array, u: Array, rtol: float = 1e-10) -> tuple[
     `u` has shape (intervals, 2, controls): each control's values at the ends of each interval.
     """
     sizes = _sizes(system, u[0, 0])
-    tiny = 1e-8 * sizes
+    tiny = _FLOOR * sizes
     path = _pass(system, s, u, rtol, sizes, tiny)
     # A class that falls below its absolute tolerance and then regrows does so from mere noise.
     seeded = np.append(system.x0 != 0, False)
-    lost = np.logical_or.accumulate(np.abs(path) < tiny / 100) & seeded
+    lost = np.logical_or.accumulate(np.abs(path) < _LOST * tiny) & seeded
     if (lost & ~(np.abs(path) < tiny)).any():
-        path = _pass(system, s, u, rtol, sizes, np.where(lost[-1], 1e-280, tiny))
+        path = _pass(system, s, u, rtol, sizes, np.where(lost[-1], _NO_FLOOR, tiny))
     return path[:, :-1], path[:, -1]
 
 
@@ -45,9 +57,9 @@ def _pass(system: System, s: Array, u: Array, rtol: float, sizes: Array, floors:
         path[first : last + 1] = reached
         return True
 
-    strict = np.append(floors, 1e-8 * sizes)
+    strict = np.append(floors, _FLOOR * sizes)
     for k in () if advance(0, count, False, strict) else range(count):
-        loose = np.tile(1e-2 * np.maximum(sizes, np.abs(path[k])), 2)
+        loose = np.tile(_LOOSE * np.maximum(sizes, np.abs(path[k])), 2)
         if not (advance(k, k + 1, True, strict) or advance(k, k + 1, True, loose)):
             break
     return path
@@ -82,14 +94,14 @@ def _stepper(system: System, rtol: float, stiff: bool) -> Any:
         "abstol": rtol,
         "disable_internal_warnings": True,
         "show_eval_warnings": False,
-        "max_num_steps": round((100 if stiff else 20) * rtol**-0.2),
+        "max_num_steps": round((_BDF_STEPS if stiff else _ADAMS_STEPS) * rtol ** (-1 / 5)),
     }
     if not stiff:
         options.update(linear_multistep_method="adams", nonlinear_solver_iteration="functional")
     solver = ca.integrator("cvodes", "cvodes", equations, 0, 1, options)
     x, arguments = ca.MX.sym("x", n + 1), ca.MX.sym("data", data.numel())
     limits = ca.MX.sym("limits", n + 1, 2)
-    unit = ca.fmax(limits[:, 0], ca.fmin(1e-4 * ca.fabs(x), limits[:, 1]))
+    unit = ca.fmax(limits[:, 0], ca.fmin(_FALL * ca.fabs(x), limits[:, 1]))
     reached = solver(x0=x / unit, p=ca.vertcat(arguments, unit))["xf"] * unit
     if not flowing.is_one():
         jump = ca.Function("jump", [scaled, r, data, scale], [ca.if_else(flowing, 0, change)])

@@ -12,13 +12,15 @@ _MOST_AT_FIRST = 4000
 _FOLLOWED, _STABLE = 0.7, 2
 # Refinement aims at this share of what is allowed, and also splits intervals above the second.
 _AIM, _NEAR_MISS = 0.4, 0.6
+_SAME_NODE = 1e-9  # a node this near a breakpoint moves onto it
+_SLIGHT = 0.01  # a need for this much more than a whole number of intervals is rounded down
 
 
 def uniform(count: int, breakpoints: Array) -> Array:
     """Equal intervals, with a further node at each breakpoint that is not a node already."""
     s = np.linspace(0, 1, count + 1)
     nearest = np.rint(breakpoints * count).astype(int)
-    same = (np.abs(s[nearest] - breakpoints) < 1e-9) & (nearest > 0) & (nearest < count)
+    same = (np.abs(s[nearest] - breakpoints) < _SAME_NODE) & (nearest > 0) & (nearest < count)
     s[nearest[same]] = breakpoints[same]
     return np.union1d(s, breakpoints)
 
@@ -40,7 +42,7 @@ def spread(fine: Array, steps: Array, breakpoints: Array) -> Array:
     """A mesh with about `steps[k]` intervals before each time `fine[k]`."""
     fixed = np.concatenate([[0], breakpoints, [1]])
     marks = np.interp(fixed, fine, steps)
-    parts = np.maximum(np.ceil(np.diff(marks) - 0.01), 1).astype(int)
+    parts = np.maximum(np.ceil(np.diff(marks) - _SLIGHT), 1).astype(int)
     s = np.interp(split(marks, parts), steps, fine)
     s[np.concatenate([[0], np.cumsum(parts)])] = fixed
     return s

@@ -22,6 +22,9 @@ from ._mesh import parts_for_total
 _HIGHEST_SEEN_ORDER = 4
 # Newton's method on implicit stages: where it stops, and the relative defect that is accepted.
 _STAGE_STEP, _STAGE_DEFECT = 1e-10, 1e-8
+_STAGE_ITERATIONS = 40
+# A stage is sized by at least this share of the largest state, and by the second if all are zero.
+_LEAST_SHARE, _LEAST_SIZE = 1e-4, 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +75,7 @@ class Scheme:
         count = len(self.b)
         stages = ca.horzcat(ca.reshape(inner, system.n, count - 1), following)
         seen = _as_seen(system, x, stages, *rest)
-        points = stage_inputs(self.c.tolist(), left, right, s, h)
+        points = _stage_inputs(self.c.tolist(), left, right, s, h)
         pairs = [system.rhs(seen[:, i], *point, p) for i, point in enumerate(points)]
         rates, costs = (ca.horzcat(*part) for part in zip(*pairs, strict=True))
         # In this form each equation holds one rate, which keeps the Jacobian sparse.
@@ -85,17 +88,17 @@ class Scheme:
 
     def _explicit_step(self, system: System) -> Any:
         inputs = x, left, right, s, h, p = _interval_symbols(system, ca.SX)
-        length, stage_length = step_lengths(system, left, s, h, p)
+        length, stage_length = _step_lengths(system, left, s, h, p)
         rates: list[Any] = []
         stages, costs = [], []
-        points = stage_inputs(self.c.tolist(), left, right, s, h)
+        points = _stage_inputs(self.c.tolist(), left, right, s, h)
         for row, point in zip(self.a.tolist(), points, strict=True):
-            stages.append(moved(x, stage_length, row, rates))
+            stages.append(_moved(x, stage_length, row, rates))
             rate, cost = system.equations.rates(stages[-1], *point, p)
             rates.append(rate)
             costs.append(cost)
         weights = self.b.tolist()
-        reached, cost = moved(x, length, weights, rates), moved(ca.SX(0), length, weights, costs)
+        reached, cost = _moved(x, length, weights, rates), _moved(ca.SX(0), length, weights, costs)
         # Every stage works out the same sums and products of parameters.
         return dense_function("step", inputs, ca.cse([reached, cost, ca.horzcat(*stages)]))
 
@@ -107,7 +110,12 @@ class Scheme:
         # Newton's own test is absolute, so it works on stages relative to the starting state.
         relative = ca.substitute(defects, unknown, unknown * scale)
         equations = ca.Function("equations", [unknown, scale, *inputs], [relative])
-        options = {"abstol": 0, "abstolStep": _STAGE_STEP, "max_iter": 40, "line_search": False}
+        options = {
+            "abstol": 0,
+            "abstolStep": _STAGE_STEP,
+            "max_iter": _STAGE_ITERATIONS,
+            "line_search": False,
+        }
         quiet = {"error_on_fail": False, "show_eval_warnings": False}
         solver = ca.rootfinder("stages", "newton", equations, {**options, **quiet})
         size = ca.fabs(ca.jacobian(defects, unknown)) @ _magnitudes(unknown)
@@ -135,7 +143,7 @@ RK4 = Scheme("rk4", np.diag([0.5, 0.5, 1.0], -1), np.array([1, 2, 2, 1]) / 6, or
 RADAU = _radau()
 
 
-def moved(start: Any, length: Any, weights: Sequence[float], directions: Sequence[Any]) -> Any:
+def _moved(start: Any, length: Any, weights: Sequence[float], directions: Sequence[Any]) -> Any:
     """`start + length · Σ weight · direction` in SX, without the slow overloaded operators."""
     binary = ca.SX.binary
     sums: dict[float, Any] = {}
@@ -150,20 +158,20 @@ def moved(start: Any, length: Any, weights: Sequence[float], directions: Sequenc
     return start
 
 
-def step_lengths(system: System, u: Any, s: Any, h: Any, p: Any) -> tuple[Any, Any]:
+def _step_lengths(system: System, u: Any, s: Any, h: Any, p: Any) -> tuple[Any, Any]:
     """The factors of `system.equations.rates` in a step and in its stages, which a map freezes."""
     pace, flowing = system.equations.pace(u, s + h / 2, p)
     length = h * pace
     return length, length * flowing
 
 
-def stage_inputs(fractions: Sequence[float], left: Any, right: Any, s: Any, h: Any) -> list[Any]:
+def _stage_inputs(fractions: Sequence[float], left: Any, right: Any, s: Any, h: Any) -> list[Any]:
     """The controls and the time at each of some fractions of the way through an interval."""
     rise, one = ca.SX.binary(ca.OP_SUB, right, left), ca.SX(1)
     distinct = {
         c: (
-            right if c == 1 else moved(left, one, [c], [rise]),
-            moved(s, h, [min(max(c, MARGIN), 1 - MARGIN)], [one]),
+            right if c == 1 else _moved(left, one, [c], [rise]),
+            _moved(s, h, [min(max(c, MARGIN), 1 - MARGIN)], [one]),
         )
         for c in fractions
     }
@@ -180,7 +188,7 @@ def _as_seen(system: System, x: Any, stages: Any, left: Any, _: Any, s: Any, h: 
 
 def _magnitudes(values: Any) -> Any:
     """Positive sizes, even for entries that are zero."""
-    return ca.fabs(values) + 1e-4 * ca.mmax(ca.fabs(values)) + 1e-12
+    return ca.fabs(values) + _LEAST_SHARE * ca.mmax(ca.fabs(values)) + _LEAST_SIZE
 
 
 def _interval_symbols(system: System, kind: Any) -> list[Any]:

@@ -23,6 +23,8 @@ from ._integrate import integrate
 _POINTS = 400
 _AROUND_A_PEAK = 200
 _SAME = 1e-13  # fractions of the horizon that differ by rounding alone
+_COVERED = 1e-9  # given times that miss an end of the horizon by this share still cover it
+_CROWDED = 0.01  # an even row gives way to a required one within this share of their spacing
 
 
 class Simulated(NamedTuple):
@@ -171,7 +173,7 @@ def _covering(system: System, given: Given) -> Array | None:
     if (
         given.times is not None
         and knots is not None
-        and (knots[0] > 1e-9 or knots[-1] < last - 1e-9)
+        and (knots[0] > _COVERED or knots[-1] < last - _COVERED)
     ):
         raise InputError(
             f"The controls cover t = {given.times[0]:g} to {given.times[-1]:g}, but the horizon "
@@ -191,5 +193,5 @@ def _grid(system: System, knots: Array | None) -> Array:
     s = s[np.diff(s, prepend=-1.0) > _SAME]
     even = inner_times(np.linspace(0, 1, _POINTS + 1))
     nearest = np.searchsorted(s, even)
-    clear = np.minimum(s[nearest] - even, even - s[nearest - 1]) > 0.01 / _POINTS
+    clear = np.minimum(s[nearest] - even, even - s[nearest - 1]) > _CROWDED / _POINTS
     return np.union1d(s, even[clear])

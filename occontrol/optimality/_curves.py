@@ -26,6 +26,7 @@ _LEAST_TRAVEL, _LEAST_VALUE = 1e-6, 1e-14
 _CANCELLED = 1e-3
 # One below the first share of its running cost's terms is sized by the second.
 _VANISHED, _OF_TERMS = 1e-4, 1e-2
+_INSIDE = 1e-6  # the share of an interval by which its ends are moved in, to be off a jump
 
 
 class Sizes(NamedTuple):
@@ -175,7 +176,7 @@ class Curves:
     def on(self, s: Array) -> Trajectory:
         """The same trajectory on another mesh, as a warm start."""
         old = self.trajectory
-        inside = ends(s) + 1e-6 * np.diff(s)[:, None] * [1, -1]
+        inside = ends(s) + _INSIDE * np.diff(s)[:, None] * [1, -1]
         k = np.clip(np.searchsorted(old.s, inside) - 1, 0, old.count - 1)
         x, u, costate, density = self.sample(k, np.clip((ends(s) - old.s[k]) / old.h[k], 0, 1))
         u = np.where(self.survey.sloped, u, u.mean(axis=1, keepdims=True))

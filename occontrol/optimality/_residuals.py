@@ -34,6 +34,7 @@ _NEGLIGIBLE_DEFECT = 1e-9  # below any tolerance, so that its decay need not be 
 
 GAUSS = 0.5 + np.sqrt(0.15) * np.array([-1.0, 0.0, 1.0])
 WEIGHTS = np.array([5.0, 8.0, 5.0]) / 18
+_LEAST_DRIFT = 3  # times the largest defect, however fast errors decay
 
 
 class Residuals:
@@ -128,7 +129,9 @@ class Residuals:
             adjoint = self._lasting(adjoint, slow, adjoint=True)
         local = (np.abs(state) / self.sizes.x).max(axis=1)
         if slow is None and local.sum() > _NEGLIGIBLE_DEFECT:
-            local = local * min(1.0, max(self._drift(state), 3 * local.max()) / local.sum())
+            local = local * min(
+                1.0, max(self._drift(state), _LEAST_DRIFT * local.max()) / local.sum()
+            )
         return local, (np.abs(adjoint) / self._costate_sizes()).max(axis=1)
 
     def _drift(self, defects: Array) -> float:

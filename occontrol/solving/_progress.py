@@ -7,12 +7,11 @@ from occontrol.optimality._feasibility import endless
 from occontrol.optimality._residuals import SUSTAINED, VIOLATION, Residuals
 
 from ._explain import not_converging, without_minimum
-from ._refine import COSTLY_INTERVALS, PESSIMISM, STATE_DEFECT
+from ._refine import PESSIMISM, STATE_DEFECT
 
 # Whoever asks for more starts wants the other optima too, to this relative error.
 _LISTED_ERROR = 1e-3
-# An objective this many times worse than any other is beaten, however little is known of it.
-_ABSURD = 1e3
+_COSTLY_INTERVALS = 2000  # from which on further refinement must earn its cost
 # The objective's own changes are trusted instead of the gap, once that has fallen to a third.
 _GAP_FALL = 3
 _GROWTH = 4  # of the mesh, over which the rate of convergence is judged
@@ -30,8 +29,6 @@ class Beaten(Exception):
 def give_up_if_beaten(found: Residuals, to_beat: float, run: Run) -> None:
     known = not run.starts or found.error < _LISTED_ERROR
     if known and found.objective - 2 * found.error * found.sizes.objective > to_beat:
-        raise Beaten(found)
-    if found.objective > _ABSURD * max(abs(to_beat), found.survey.largest_objective):
         raise Beaten(found)
 
 
@@ -72,7 +69,7 @@ def _stagnates(earlier: list[Residuals], found: Residuals, tol: float, limit: in
     """Whether the errors, falling at their observed order, would be too large at the limit."""
     count = found.trajectory.count
     coarser = [k for k, other in enumerate(earlier) if _GROWTH * other.trajectory.count <= count]
-    if count < COSTLY_INTERVALS or not coarser:
+    if count < _COSTLY_INTERVALS or not coarser:
         return False
     since = earlier[coarser[-1] :]
     now, before = _shortfall(found, tol), max(_shortfall(other, tol) for other in since)

@@ -44,7 +44,7 @@ _STABILITY_MARGIN, _FEWEST_PARTS = 1.3, 0.2
 _KINK, _KINK_POWER = 0.01, 0.7
 # The widest intervals, as fractions of the horizon, around a switch and around a junction.
 _SWITCH_WIDTH, _JUNCTION_WIDTH = 2e-5, 3e-3
-COSTLY_INTERVALS = 2000  # from which on further refinement must earn its cost
+_CREEPING_REACH = 3  # intervals on each side of a jump, within which it may still move
 
 
 def parts_needed(
@@ -60,8 +60,6 @@ def parts_needed(
     h = found.trajectory.h
     # A narrow stretch of wrong control is harmless, and cannot be avoided at a near-jump.
     control = np.minimum(found.control, found.control * h / np.sqrt(tol)) * exact
-    # What survives that much refinement is noise in a control that hardly affects H.
-    control *= not (stalling and len(h) >= COSTLY_INTERVALS)
     # A rough solution has no slopes, so its controls say little about the mesh that they need.
     judged = settled is None and (exact or not found.survey.sloped.any())
     wanted = np.max(
@@ -116,7 +114,8 @@ def while_creeping(before: Residuals, found: Residuals, tol: float) -> Array:
     """
     jumps = near_jumps(found.system, found.trajectory, found.sizes.u, found.survey.sloped)
     gained = (before.objective - found.objective) / found.sizes.objective
-    near = np.convolve(np.append(jumps, False), np.ones(6), "full")[2:-3] > 0
+    near = np.convolve(np.append(jumps, False), np.ones(2 * _CREEPING_REACH)) > 0
+    near = near[_CREEPING_REACH - 1 : -_CREEPING_REACH]
     wanted = np.ceil(
         near * (gained > _NOTABLE * tol) * found.trajectory.h / (_CREEPING_WIDTH * tol)
     )

@@ -25,6 +25,10 @@ _REAL_JUMP, _PRECISION, _ROUNDING = 0.1, 1e-7, 1e-14
 _OWN_ERROR, _LOOSEST = 3e-2, 1e-4
 # CVODES takes at least about this many steps, and cannot keep more digits than these.
 _FEWEST_STEPS, _MOST_DIGITS = 300, 13
+# CVODES's tolerance where objectives are subtracted from each other.
+_SUBTRACTING_RTOL = 1e-12
+# A solution is replayed to the first tolerance, or to all digits at a `tol` below the second.
+_SAVED_RTOL, _TIGHT = 1e-10, 1e-6
 
 
 class Replay(NamedTuple):
@@ -107,7 +111,8 @@ def replay(found: Residuals, shown: Trajectory, tol: float) -> Replay:
 
 def replayed(system: System, s: Array, u: Array, solution: Solution) -> tuple[Array, float]:
     """The states under these controls, and the objective with terminal constraints priced."""
-    x, cost = integrate(system, s, ends(u), rtol=1e-10 if (solution.tol or 1) >= 1e-6 else 1e-13)
+    rtol = _SAVED_RTOL if (solution.tol or 1) >= _TIGHT else 10.0**-_MOST_DIGITS
+    x, cost = integrate(system, s, ends(u), rtol=rtol)
     payoff, excess = system.at_end(x[-1], u[-1])
     objective = cost[-1] + payoff
     objective += excess @ [solution.multipliers[name] for name in system.end_names]
@@ -116,7 +121,7 @@ def replayed(system: System, s: Array, u: Array, solution: Solution) -> tuple[Ar
 
 def priced_objective(system: System, trajectory: Trajectory) -> float:
     """The objective of a trajectory's controls, with terminal constraints at its multipliers."""
-    x, cost = integrate(system, trajectory.s, trajectory.u, rtol=1e-12)
+    x, cost = integrate(system, trajectory.s, trajectory.u, rtol=_SUBTRACTING_RTOL)
     payoff, excess = system.at_end(x[-1], trajectory.u[-1, 1])
     return float(cost[-1] + payoff + trajectory.end_multipliers @ excess)
 

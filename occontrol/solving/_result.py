@@ -20,6 +20,9 @@ from occontrol.tracing._table import JUMP_WIDTH, curves, off_the_jumps
 
 _POINTS = 400
 _VISIBLE = 1e-3  # a change of a state, relative to its peak
+_OVERSHOOT = 1e-5  # of a state's cubic between rows, relative to its peak, from a fast mode's rate
+_ACTIVE = 1e-4  # the slack, relative to its size, within which a constraint keeps its multiplier
+_ROUNDING = 1e-6  # relative, of a count of rows and of a horizon on its bound
 
 
 class Optimum(NamedTuple):
@@ -89,7 +92,7 @@ def solution_of(
             system.state_names, found.curves.state_rate(k, r).T / pace, strict=False
         ):
             overshoot = np.abs(fields["rates"][name] - calm)[1:] * np.diff(fields["t"])
-            if overshoot.max() > 1e-5 * np.abs(fields["states"][name]).max():
+            if overshoot.max() > _OVERSHOOT * np.abs(fields["states"][name]).max():
                 fields["rates"][name] = calm
     fields["warnings"] += _structure_warnings(system, structure, trajectory)
     path_names, end_names = system.path_names, system.end_names
@@ -99,7 +102,7 @@ def solution_of(
     # The barrier leaves a trace of a price on constraints that are not active.
     slack = -np.append(found.curves.at_ends.g.max(axis=(0, 1)), found.end_excess)
     active = np.append(system.path_equality, system.end_equality) | (
-        slack < 1e-4 * np.append(found.sizes.path, found.sizes.end)
+        slack < _ACTIVE * np.append(found.sizes.path, found.sizes.end)
     )
     multipliers, density = np.where(active, multipliers, 0.0), density * active[: system.ng]
     solution = Solution(
@@ -156,7 +159,7 @@ def _by_step(found: Residuals) -> Array:
 def _rows(system: System, trajectory: Trajectory, u: Array, dense: bool) -> tuple[Array, Array]:
     """The interval and the fraction of each row; a jump has a row on either side."""
     parts = (
-        np.ceil(trajectory.h * _POINTS - 1e-6).astype(int)
+        np.ceil(trajectory.h * _POINTS - _ROUNDING).astype(int)
         if dense
         else np.ones(trajectory.count, int)
     )
@@ -195,7 +198,10 @@ def _structure_warnings(system: System, structure: Structure, trajectory: Trajec
     if system.free_horizon:
         duration = system.duration(trajectory.u)
         for side, bound in (("lower", system.lower[-1]), ("upper", system.upper[-1])):
-            if abs(duration - bound) <= 1e-6 * duration and system.lower[-1] < system.upper[-1]:
+            if (
+                abs(duration - bound) <= _ROUNDING * duration
+                and system.lower[-1] < system.upper[-1]
+            ):
                 warnings.append(
                     f"The free horizon is at its {side} bound, t = {system.t0 + bound:g}."
                 )

@@ -27,6 +27,7 @@ _MOST_STEPS = 2_000_000
 _IMPLICIT_COST = 50  # how many explicit steps an implicit one costs
 # A violation of a constraint by this much of its size is rounding, and any more outweighs the cost.
 _SLACK, _PENALTY = 1e-6, 1e6
+_ON_LEVEL = 1e-6  # the share of the way to the next level that is only the solver's precision
 
 
 class Schedules:
@@ -73,7 +74,11 @@ class Schedules:
                 value = self.relaxed.u[slots == slot, :, j].mean(axis=1) @ h / h.sum()
                 place = np.interp(value, levels, np.arange(len(levels)))
                 owed += h.sum() * np.maximum(1 - np.abs(np.arange(len(levels)) - place), 0)
-                found[:, slot] = owed.argmax(), np.floor(place + 1e-6), np.ceil(place - 1e-6)
+                found[:, slot] = (
+                    owed.argmax(),
+                    np.floor(place + _ON_LEVEL),
+                    np.ceil(place - _ON_LEVEL),
+                )
                 owed[found[0, slot]] -= h.sum()
         return np.unique(found, axis=0)
 

@@ -37,8 +37,6 @@ _GENERIC = 0.618
 _PERTURBATION, _PERTURBED_PIECES = 0.05, 8
 # Beyond this many steps for stability alone, an implicit scheme is the cheaper one.
 _STIFF_INTERVALS = 1000
-# A start that needs this many times the usual steps does not set the mesh for the others.
-_EXTRAVAGANT = 4
 # A mode this many times faster than the mesh may form a boundary layer. Away from one, intervals
 # widen by this share of their distance.
 _LAYER, _WIDENING = 10, 0.4
@@ -178,9 +176,7 @@ def _rates(
         return np.full((2, len(RATE_TIMES)), float(FEWEST_INTERVALS))
     if switching.any():  # as when a lockdown is lifted, and the outbreak comes late
         trials = [a._replace(u=np.where(switching, b.u, a.u)) for a in trials for b in trials]
-    needs = np.array([_rates_along(system, probe, trial, sizes) for trial in trials])
-    steps = np.array([_steps(need[0]) for need in needs])
-    return needs[steps <= max(_STIFF_INTERVALS, _EXTRAVAGANT * np.median(steps))].max(axis=0)
+    return np.max([_rates_along(system, probe, trial, sizes) for trial in trials], axis=0)
 
 
 def _rates_along(system: System, probe: Array, trial: _Trial, sizes: Array) -> Array:

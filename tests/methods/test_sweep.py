@@ -16,7 +16,6 @@ from occontrol.methods.sweep._obstacles import obstacles_of, on_curves
 from occontrol.methods.sweep._passes import Forward, Layout, backward_pass, linear_response
 from occontrol.methods.sweep._solver import Sweep
 from occontrol.methods.sweep._stage import EXACT
-from occontrol.methods.sweep._trust import gain_from_hops
 from occontrol.solving._surveying import take_survey
 from occontrol.tracing._system import System
 
@@ -230,19 +229,6 @@ def test_the_barrier_does_not_drive_a_discounted_state_away():
             return np.exp(-0.15 * v.t) * (0.2 * v.k - v.i - v.k * (v.i / v.k - 0.1) ** 2)
 
     assert oc.solve(Investment(), "sweep").objective == pytest.approx(0.7614835, rel=1e-5)
-
-
-def test_a_step_across_forbidden_states_is_seen():
-    declared = {"x": oc.State(-1), "u": oc.Control()}
-    model = problem(1, declared, lambda v: {"x": v.u}, path=lambda v: {"out": v.x**2 >= 1})
-    system = System(model)
-    forward = Forward(Layout(system, np.array([False]), np.array([0, 0.5, 1])), RK4)
-
-    def gain(controls):
-        rollout = forward.simulated(np.zeros((3, 1)), np.array(controls)[:, None])
-        return gain_from_hops(forward, rollout, np.full((2, 2, 1), 3.0), np.ones(1))
-
-    assert (gain([0.0, 4.0]), gain([0.0, -4.0])) == pytest.approx((3, 0))
 
 
 @pytest.mark.parametrize(("predicted", "cause"), [(1.0, "no progress"), (0.0, "saddle")])

@@ -29,6 +29,7 @@ _SMALLEST = 1e-9
 _DENSE = 0.03
 # A dense window of more unknowns costs more to factorise than its two halves do.
 _WIDEST_WINDOW = 600
+_FAST = 1e-3  # Newton's factors are kept while each step is this share of the one before
 
 
 class Equations:
@@ -202,8 +203,7 @@ class Equations:
             change = (np.abs(step).reshape(-1, n) / sizes).max()
             if change < _SETTLED:
                 return True
-            # The factors are kept while each step gains three digits.
-            solve, previous = solve if change < 1e-3 * min(previous, 1) else None, change
+            solve, previous = solve if change < _FAST * min(previous, 1) else None, change
         return False
 
 

@@ -30,6 +30,7 @@ _SHORTEST_FAILURE = 1e-6
 _FROM_ZERO = 1e-3
 # A control changes abruptly if it covers this share of its size within this share of the horizon.
 _STEP, _ABRUPT = 1e-2, 1e-6
+_COVERED = 1e-9  # given times that miss an end of the horizon by this share still cover it
 
 
 class Schedule(NamedTuple):
@@ -184,7 +185,11 @@ def check_start(system: MemorySystem, controls: Array) -> None:
 def simulated_with_memory(system: MemorySystem, given: Given) -> Simulation:
     """`system` leaves every control to be given."""
     knots = given.knots(system.t0, system.span)
-    if given.times is not None and knots is not None and (knots[0] > 1e-9 or knots[-1] < 1 - 1e-9):
+    if (
+        given.times is not None
+        and knots is not None
+        and (knots[0] > _COVERED or knots[-1] < 1 - _COVERED)
+    ):
         raise InputError(
             f"The controls cover t = {given.times[0]:g} to {given.times[-1]:g}, but the horizon "
             f"runs from {system.t0:g} to {system.t0 + system.span:g}."

@@ -19,8 +19,7 @@ _MOST_STEPS, _MOST_ACTIVE_SETS = 12, 8
 # All sizes below are those of the scaled NLP. It has converged at this residual, a tenth of
 # IPOPT's tolerance, after a step this short. The gradient is allowed so many times more.
 _RESIDUAL, _LAST_STEP, _GRADIENT_SLACK = 1e-9, 1e-3, 10
-# It is given up at this residual, or when so many steps have not cut the residual to this share.
-_DIVERGED, _PATIENCE, _PROGRESS = 1e3, 3, 0.3
+_DIVERGED = 1e3  # the residual at which it is given up
 # The matrix is kept within this distance of where it was taken, while steps gain two digits.
 _NEARBY, _FAST = 1e-2, 1e-2
 # A guess from an interior-point method is this near the bounds that hold it.
@@ -71,7 +70,7 @@ class _Iteration:
             objective, values = model.expand(self.z, self.multipliers)
             objectives.append(objective)
             residuals.append(self._choose_active_set(values))
-            if _hopeless(residuals):
+            if not residuals[-1] < _DIVERGED:
                 break
             same = np.array_equal(self.live, self.factored)
             if same and residuals[-1] < _RESIDUAL and length < _LAST_STEP:
@@ -140,9 +139,3 @@ class _Iteration:
         known = np.append(self._held(self.z) - self.z, -self.multipliers * ~self.binding)
         right = values + self.model.times(known) if known.any() else values
         return np.where(live, self.solver(-right * live), known)
-
-
-def _hopeless(residuals: list[float]) -> bool:
-    earlier, recent = residuals[:-_PATIENCE], residuals[-_PATIENCE:]
-    stalled = len(earlier) >= _PATIENCE and min(recent) > _PROGRESS * min(earlier)
-    return stalled or not residuals[-1] < _DIVERGED

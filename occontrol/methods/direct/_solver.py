@@ -42,13 +42,11 @@ class Direct:
         given = self.system, self.survey, self.scheme, self.run
         return Exploration(self.name, *given, starts).optima()
 
-    def _nlp(
-        self, guess: Trajectory, exact: bool, movable: Movable | None = None, guarded: bool = False
-    ) -> Transcription:
-        return Transcription(self.system, self.survey, self.scheme, guess, exact, movable, guarded)
+    def _nlp(self, guess: Trajectory, movable: Movable | None = None) -> Transcription:
+        return Transcription(self.system, self.survey, self.scheme, guess, True, movable)
 
     def improve(self, guess: Trajectory) -> Trajectory:
-        nlp, self._by_newton = self._nlp(guess, exact=True), None
+        nlp, self._by_newton = self._nlp(guess), None
         # The first guess may be exact too, but then it is a neighbouring problem's optimum.
         refining, self._improved = guess.exact and self._improved, True
         if self._newton_helps:
@@ -58,12 +56,7 @@ class Direct:
                 self._by_newton = nlp.result(outcome, self.run), functions, outcome
                 return self._by_newton[0]
             self._newton_helps = not guess.exact
-        try:
-            return solved(nlp, self.run)
-        except Failed:
-            # The guess's multipliers may come from a mesh that was far too coarse.
-            rough = solved(self._nlp(guess, exact=False, guarded=True), self.run)
-            return solved(self._nlp(rough, exact=True), self.run)
+        return solved(nlp, self.run)
 
     def confirm(self, optimum: Trajectory) -> Trajectory:
         """IPOPT has the last word: it judges the point that Newton reached, or else solves."""
@@ -73,12 +66,12 @@ class Direct:
         latest = self._by_newton
         if latest and latest[0].x is optimum.x and judged(*latest[1:], self.run).solved:
             return optimum.reached_by(IPOPT, 0)
-        return solved(self._nlp(optimum, exact=True), self.run)
+        return solved(self._nlp(optimum), self.run)
 
     def sharpen(self, found: Residuals, structure: Structure) -> Trajectory | None:
         self.run.say(f"{self.name}: optimising {len(structure.switches)} switching times")
 
         def solve(guess: Trajectory, movable: Movable) -> Trajectory:
-            return solved(self._nlp(guess, True, movable), self.run)
+            return solved(self._nlp(guess, movable), self.run)
 
         return with_exact_switches(found, structure, self.run.tol, solve)

@@ -9,7 +9,6 @@ from occontrol.discretisation._schemes import Scheme
 from occontrol.discretisation._trajectory import Trajectory
 from occontrol.methods._run import Cause, Failed, Run
 from occontrol.optimality._curves import Curves, sizes_of
-from occontrol.optimality._hamiltonian import jacobian_of
 from occontrol.optimality._sparse import sparse_jacobians
 from occontrol.optimality._survey import Survey
 from occontrol.problem._solution import Iteration
@@ -31,8 +30,6 @@ _CAUSES = {"Infeasible_Problem_Detected": Cause.INFEASIBLE, "Diverging_Iterates"
 _WIDENING = 1e-9
 # A positive state is scaled no finer than the change that is worth this share of the objective.
 _FELT = 0.01
-# A target below this share of its state's peak needs a scale of its own.
-_LOW_TARGET = 1e-3
 # Guards lie this share of a positive state's scale below zero.
 _GUARD = 0.1
 # Within these shares of its size, a state is on its floor and a control on its bound.
@@ -135,14 +132,8 @@ class Transcription:
             padded = np.abs(np.concatenate([values[:1], values, values[-1:]]))
             return np.maximum(np.maximum(padded[:-2], padded[2:]), padded[1:-1])
 
-        system, guess, sizes = self.system, self.guess, self.sizes
+        guess, sizes = self.guess, self.sizes
         felt = np.minimum(_FELT * sizes.objective / nearby(guess.y), sizes.x)
-        # A guess's costates may know nothing of a target far below a state's peak.
-        if system.nh:
-            normals = jacobian_of(system, "end", guess.x[-1], guess.u[-1, 1], 1.0)[1:, : system.n]
-            share = (sizes.end / (np.abs(normals) @ sizes.x)).min()
-            if share < _LOW_TARGET:
-                felt = np.where(system.x0 > 0, np.minimum(felt, share * sizes.x), felt)
         return np.where(
             self.survey.nonnegative, np.maximum(nearby(self.guess.x), felt), self.sizes.x
         )

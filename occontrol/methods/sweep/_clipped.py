@@ -27,6 +27,7 @@ _MOST_ITERATIONS = 10
 _ROUGH_GAIN = 1e-5  # of the last step, which leaves about its square
 _NEAR = 0.2  # how far, relative to its size, a control is moved to begin on a bound
 _IMMOVABLE = 1e200  # a curvature
+_BEYOND_BARRIER = 0.1  # an exact last step gains this share of what a last barrier would leave
 
 
 def can_clip(system: System, survey: Survey) -> bool:
@@ -39,13 +40,12 @@ def by_clipping(
     """The optimum close to a guess, which took `earlier` iterations. None if it is not so easy."""
     layout, system = forward.layout, forward.layout.system
     curves, sizes = Curves(system, survey, guess), sizes_of(system, survey, guess, rough=not exact)
-    enough = exact_barrier(curves, sizes) / 10 if exact else _ROUGH_GAIN
+    enough = _BEYOND_BARRIER * exact_barrier(curves, sizes) if exact else _ROUGH_GAIN
     bounds = Bounds(layout, sizes.u[layout.owner])
     newton = Newton(forward, bounds, Constraints(layout, survey.imposed))
     limits = np.repeat(bounds.limits, layout.count, axis=1)
     w = _onto_bounds(layout, curves, limits, sizes.u)
-    point = newton.evaluated(forward.simulated(guess.x, w))
-    if not (point and (np.abs(point.rollout.xi[:, : system.n] - guess.x) < sizes.x).all()):
+    if (point := newton.evaluated(forward.simulated(guess.x, w))) is None:
         return None
     newton.point, record = point, Record(survey, guess, run)
     record.iterations = earlier

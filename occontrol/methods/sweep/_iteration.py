@@ -25,21 +25,24 @@ from ._newton import ROUNDING, Newton, Progress
 from ._passes import Forward, Layout
 from ._record import Record
 from ._stage import REMESHED, ROUGH_BARRIER, SIMULATED, Stage, exact_barrier, working_sizes
-from ._trust import gain_from_hops, parts_for_accuracy
+from ._trust import parts_for_accuracy
 
 _MOST_ITERATIONS = 500
 # So many iterations that together gain less than `tol` are not going anywhere.
 _PATIENCE = 20
-# A sweep is lost if it does not halve its miss of the constraints in so many iterations.
-_LOST, _LOST_WITH_ANOTHER = 150, 50
 # The least damping from then on, which stops a drift among equally good optima.
 _BRAKE = 1e-3
 # A small predicted gain means nothing under damping above this multiple of the barrier plus this.
 _HARMLESS_MULTIPLE, _HARMLESS_DAMPING = 1e3, 1e-6
 # A gain this small is rounding, if no step can realise it.
 _NOISE = 1e-9
+# A barrier problem is solved when the predicted gain is this multiple of the barrier: the last one,
+# one whose multipliers the next is centred on, and any other.
+_LAST_GAIN, _CONSTRAINED_GAIN, _PASSING_GAIN = 0.1, 1, 10
 # The barrier falls by this factor or to this power, once constraints are missed by less than this.
 _FALL, _POWER, _NEARLY_MET = 10, 1.3, 1e-2
+_NEARLY_FINAL = 8  # a barrier within this factor of the last is not worth a problem of its own
+_FURTHEST_PUSH = 10  # times the usual, for a control that hardly presses on its bound
 # The miss of a constraint that is accepted: when rough, as a share of `tol`, and at the least.
 _ROUGH_MISS, _MISS_SHARE, _LEAST_MISS = 1e-5, 1e-3, 1e-11
 # Beyond the first penalty the barrier waits no longer, and beyond the second the objective is lost
@@ -49,8 +52,6 @@ _RESIZE = 3  # the change in the objective after which the barrier is sized agai
 _CLIPPING_BARRIER = 2e-4  # low enough to tell which controls are on a bound
 # A rough sweep tests its mesh this often, and refines it up to this many intervals.
 _MESH_PERIOD, _MOST_INTERVALS = 6, 10_000
-# If this share of the objective is gained between the nodes, it starts again on a finer mesh.
-_HOPPED, FINER = 1e-4, 3
 # Starts have met when their controls are this near, or this near with objectives this near.
 _SAME_CONTROLS, _SIMILAR_CONTROLS, _SIMILAR_OBJECTIVE = 0.01, 0.1, 1e-3
 
@@ -74,7 +75,6 @@ class Sweeper:
         self._misses = np.full(len(self.penalties), np.inf)
         self._accepted_miss = max(_MISS_SHARE * run.tol, _LEAST_MISS) if self.exact else _ROUGH_MISS
         self._final_barrier, self._brake, self._unmet = ROUGH_BARRIER, 0.0, 0.0
-        self._nearest = np.inf, 0  # the miss when it was last halved, and that iteration
         self._recent: deque[Progress] = deque(maxlen=_PATIENCE)
         self._begin(forward, guess, stage)
 
@@ -86,7 +86,6 @@ class Sweeper:
             if joined := next((other for other in known if self._is_near(other)), None):
                 return joined.optimum
             if not self._is_settled(progress):
-                self._require_approach(_LOST_WITH_ANOTHER if known else _LOST)
                 self._keep_in_proportion()
                 continue
             misses = self.newton.constraints.misses(self.newton.point.rows)
@@ -116,7 +115,9 @@ class Sweeper:
             self.penalties[self.system.ng :] *= np.clip(worth**2, 1, _STUCK_PENALTY)
             # Where the barrier balances the switching function.
             pressure = np.maximum(bounds.side * layout.decided(curves.at_ends.du), 0)
-            balanced = np.minimum(self.barrier * sizes.objective / pressure, 10 * distance)
+            balanced = np.minimum(
+                self.barrier * sizes.objective / pressure, _FURTHEST_PUSH * distance
+            )
             distance = np.where(self.system.held[layout.owner], distance, balanced)
         w = bounds.inside(layout.decided(guess.u), distance)
         rollout = forward.simulated(guess.x, w)
@@ -161,8 +162,9 @@ class Sweeper:
     def _is_settled(self, progress: Progress) -> bool:
         """Whether the present barrier problem is solved well enough. Failed if it never will be."""
         newton, last = self.newton, self.barrier <= self._final_barrier
-        enough = self.barrier * (0.1 if last else 1 if newton.constrained else 10)
-        harmless = max(_HARMLESS_MULTIPLE * self.barrier + _HARMLESS_DAMPING, 10 * self._brake)
+        early = _CONSTRAINED_GAIN if newton.constrained else _PASSING_GAIN
+        enough = self.barrier * (_LAST_GAIN if last else early)
+        harmless = max(_HARMLESS_MULTIPLE * self.barrier + _HARMLESS_DAMPING, _FALL * self._brake)
         small = progress.predicted < enough and progress.damping < harmless
         residual = newton.constraints.residual(newton.point.rows)
         consistent = residual <= max(self._accepted_miss, self.barrier)
@@ -182,20 +184,6 @@ class Sweeper:
         self._brake = _BRAKE
         return True
 
-    def _require_approach(self, patience: int) -> None:
-        if not self.newton.constrained:
-            return
-        miss, now = (
-            self.newton.constraints.violation(self.newton.point.rows),
-            self.record.iterations,
-        )
-        if miss <= max(self._nearest[0] / 2, _NEARLY_MET):
-            self._nearest = (miss if miss > _NEARLY_MET else np.inf), now
-        # Under a high penalty, `_next_problem` is about to decide whether they can be met at all.
-        elif now - self._nearest[1] > patience and self.penalties.max() <= _STUCK_PENALTY:
-            reason = f"the sweep came no nearer to the constraints in {patience} iterations"
-            raise Failed(reason, self.record.latest)
-
     def _next_problem(self, misses: Array) -> None:
         self._unmet = self.newton.constraints.recentre(self.newton.point.rows)
         slow = (misses > self._accepted_miss) & (misses > self._misses / _FALL)
@@ -207,7 +195,7 @@ class Sweeper:
         if ((misses < _NEARLY_MET) | (self.penalties > _STUCK_PENALTY)).all():
             lower = min(self.barrier / _FALL, self.barrier**_POWER)
             self.barrier = (
-                lower if lower > 0.8 * _FALL * self._final_barrier else self._final_barrier
+                lower if lower > _NEARLY_FINAL * self._final_barrier else self._final_barrier
             )
         self._resize(self._measured())
 
@@ -223,17 +211,8 @@ class Sweeper:
             self._test_mesh()
 
     def _test_mesh(self) -> None:
-        newton, layout, rows = self.newton, self.newton.layout, self.newton.point.rows
-        forward, rollout = newton.forward, newton.point.rollout
-        if self.system.ng and FINER * layout.count <= _MOST_INTERVALS:
-            gain = gain_from_hops(
-                forward, rollout, newton.constraints.on_nodes(rows.multipliers).path, self.sizes.x
-            )
-            met = newton.constraints.violation(rows) < _NEARLY_MET
-            if met and gain > _HOPPED * (self.sizes.objective + self._unmet):
-                reason = "the sweep breaks a constraint between the grid points"
-                raise Failed(reason, self.record.latest, Cause.UNRESOLVED)
-        parts = parts_for_accuracy(forward, rollout, self.sizes.x)
+        newton, layout, forward = self.newton, self.newton.layout, self.newton.forward
+        parts = parts_for_accuracy(forward, newton.point.rollout, self.sizes.x)
         if layout.count < parts.sum() <= _MOST_INTERVALS:
             s, coarse = split(layout.s, parts), self.record.with_multipliers(newton)
             guess = Curves(self.system, self.survey, coarse).on(s)

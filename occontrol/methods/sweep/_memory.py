@@ -20,6 +20,8 @@ from occontrol.methods._memory import Start, Unsolved, check, recorded
 from occontrol.methods._run import Cause, Run
 from occontrol.problem._solution import Iteration
 
+_NEAR_BOUND = 1e-2  # nearer than this, a first multiplier is the pressure on the bound
+
 
 class _Schedule(NamedTuple):
     """All relative to the size of the objective."""
@@ -138,7 +140,7 @@ class _Sweep:
         if self.duals is None:
             pressed = np.maximum(self.sides * self.gradient / shares, 0)
             self.duals = np.abs(self.sides) * np.maximum(
-                self.barrier / distances, pressed * (distances < 1e-2)
+                self.barrier / distances, pressed * (distances < _NEAR_BOUND)
             )
         hessian = equations.curvature(self.z, found.densities * equations.measure)
         normals = self.jacobian[equations.limits]

@@ -3,7 +3,6 @@
 import numpy as np
 
 from occontrol.backend._calls import Array
-from occontrol.discretisation._mesh import split
 from occontrol.discretisation._schemes import Scheme
 from occontrol.discretisation._trajectory import Trajectory, without_multipliers
 from occontrol.methods._run import Cause, Failed, Run, kept_in
@@ -16,7 +15,7 @@ from occontrol.problem._limits import MOST_CHOSEN_INTERVALS
 from occontrol.tracing._system import System
 
 from ._clipped import by_clipping, can_clip
-from ._iteration import FINER, Reached, Sweeper
+from ._iteration import Reached, Sweeper
 from ._obstacles import obstacles_of, on_chords, on_curves
 from ._passes import Forward, Layout
 from ._stage import EXACT, SIMULATED, STRAIGHT
@@ -55,13 +54,10 @@ class Sweep:
         return list(controls[objectives < objectives[0] - survey.objective_floor][:1, :1])
 
     def explore(self, starts: list[Array]) -> list[Trajectory]:
-        for s in self.survey.first_meshes(self.system, self.run.intervals, self.scheme.implicit):
-            found, failures = self._from_each_start(s, starts, straight=False)
-            if not found and self.system.nh:
-                found, _ = self._from_each_start(s, [self._longer(starts[0])], straight=True)
-            ends = [*(reached.optimum for reached in found), *(missed.last for missed in failures)]
-            if not self.survey.breaks_positivity(ends):
-                break
+        s = next(self.survey.first_meshes(self.system, self.run.intervals, self.scheme.implicit))
+        found, failures = self._from_each_start(s, starts, straight=False)
+        if not found and self.system.nh:
+            found, _ = self._from_each_start(s, [self._longer(starts[0])], straight=True)
         for missed in sorted(failures, key=lambda missed: missed.last is None):
             if missed.cause == Cause.UNBOUNDED or not found:
                 raise missed
@@ -80,21 +76,14 @@ class Sweep:
     ) -> tuple[list[Reached], list[Failed]]:
         found: list[Reached] = []
         failures: list[Failed] = []
-        forward, waiting = self._forward(s, exact=False), list(enumerate(starts, 1))
-        while waiting:
-            number, start = waiting.pop(0)
+        forward = self._forward(s, exact=False)
+        for number, start in enumerate(starts, 1):
             self.run.say(f"sweep: start {number} on {len(s) - 1} intervals")
             with kept_in(failures):
                 sweeper = self._sweeper(forward, start, straight)
                 trajectory = sweeper.solve([*self._reached, *found])
                 if not any(trajectory is other.optimum for other in found):
                     found.append(Reached(trajectory, sweeper.record.latest))
-            if failures and failures[-1].cause is Cause.UNRESOLVED:
-                # An iterate that hops over a constraint would go on doing so on any mesh.
-                failures.pop()
-                s = self.system.timeline.admissible(split(s, np.full(len(s) - 1, FINER)))
-                forward = self._forward(s, exact=False)
-                waiting.insert(0, (number, start))
         return found, failures
 
     def _sweeper(self, forward: Forward, start: Array, straight: bool) -> Sweeper:

@@ -29,6 +29,10 @@ from ._textbook_steps import backward_recursion, held_ends, only_steps
 _GRIDS = (1000, 2000, 4000, 8000)
 _MOST_ITERATIONS = 500
 _RELAXATION = 0.5
+# A control that vanishes has its changes measured against this share of its range.
+_LEAST_SHARE = 1e-3
+# It oscillates if the changes in so many iterations keep this share of those in as many before.
+_WINDOW, _UNDAMPED = 50, 0.7
 
 
 class Equations(NamedTuple):
@@ -91,9 +95,9 @@ def relaxed_sweep(system: System, equations: Equations, count: int, run: Run) ->
             wanted = equations.law(x, u, off_the_jumps(s), costate)
         totals = np.maximum(np.abs(wanted).sum(axis=0), np.abs(u).sum(axis=0))
         totals = np.maximum(
-            totals, len(s) * 1e-3 * np.nan_to_num(system.upper - system.lower, posinf=0)
+            totals, len(s) * _LEAST_SHARE * np.nan_to_num(system.upper - system.lower, posinf=0)
         )
-        change = (np.abs(wanted - u).sum(axis=0) / np.maximum(totals, 1e-300)).max(initial=0)
+        change = (np.abs(wanted - u).sum(axis=0) / np.where(totals > 0, totals, 1)).max(initial=0)
         trajectory = replace(
             without_multipliers(system, s, x, pairs, costs.ravel()), y=costate, history=history
         )
@@ -107,13 +111,13 @@ def relaxed_sweep(system: System, equations: Equations, count: int, run: Run) ->
 
 
 def _why_not(system: System, history: list[Iteration]) -> str:
-    objectives = system.sign * np.array([step.objective for step in history[-100:]])
-    changes = np.array([step.residual for step in history[-100:]])
-    if changes[50:].max() > 0.7 * changes[:50].max():
+    objectives = system.sign * np.array([step.objective for step in history[-2 * _WINDOW :]])
+    changes = np.array([step.residual for step in history[-2 * _WINDOW :]])
+    if changes[_WINDOW:].max() > _UNDAMPED * changes[:_WINDOW].max():
         return (
             f"it oscillates instead of converging: after {len(history)} iterations the objective "
             f"still moves between {objectives.min():.6g} and {objectives.max():.6g}, and the "
-            f"controls change by {changes[50:].max():.1%} a step"
+            f"controls change by {changes[_WINDOW:].max():.1%} a step"
         )
     return f"it did not converge in {len(history)} iterations"
 

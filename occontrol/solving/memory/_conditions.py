@@ -27,6 +27,7 @@ _SWITCHING_INTERVALS = 2
 _FLEETING = 5e-4
 # H is tried at this many values of a control, of which those this far away count as other valleys.
 _LEVELS, _ELSEWHERE = 9, 0.2
+_BESIDE = 0.1  # how far from an edge a junction is shown, as a share of the longer interval
 
 
 class Junction(NamedTuple):
@@ -221,7 +222,7 @@ def _merged(arcs: list[Arc]) -> list[Arc]:
 def _beside(edges: Array, s: float) -> float:
     """A singular or constrained arc begins somewhere in the intervals beside an edge."""
     k = int(np.searchsorted(edges, s))
-    return float(np.diff(edges[k - 1 : k + 2]).max() / 10)
+    return float(np.diff(edges[k - 1 : k + 2]).max() * _BESIDE)
 
 
 def _without_flickers(active: Array) -> Array:

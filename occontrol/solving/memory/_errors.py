@@ -25,6 +25,7 @@ SWITCH_WIDTH, _AROUND = 5e-4, np.array([-4, -0.5, 0.5, 4])
 _VISIBLE = 2e-3
 # An objective that cannot be told from zero is judged against this share of its first value.
 _VANISHING = 1e-4
+_EVERYWHERE = 1e-3  # the share of the error that is spread evenly, so that no interval has none
 
 
 class Errors:
@@ -140,7 +141,11 @@ class Errors:
             (self.violations / (_SAFETY * VIOLATION * tol)) ** (1 / 3),
         )
         if self.of_mesh > tol - min(self.rounding, _SAFETY * tol):
-            local = self.local + self.local.sum() * 1e-3 * self.coarse.grid.h + np.finfo(float).tiny
+            local = (
+                self.local
+                + self.local.sum() * _EVERYWHERE * self.coarse.grid.h
+                + np.finfo(float).tiny
+            )
             # If errors fall as h⁴, these parts reach the aim with the fewest intervals.
             roots = (local * self.of_mesh / local.sum()) ** (1 / 5)
             wanted = np.maximum(wanted, roots * (roots.sum() / (_SAFETY * tol)) ** (1 / 4))

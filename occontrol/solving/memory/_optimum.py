@@ -60,6 +60,7 @@ _POLISHING_ROUNDS, _MOST_ROUNDS = 5, 14
 _PATIENCE = 3
 # An edge for a junction is left out if there is one within this share of the horizon.
 _NEAR = 5e-5
+_LOOSEST = 1e-4  # a looser `tol` adds no more of damping to linear controls
 
 
 class MemoryOptimum(NamedTuple):
@@ -124,7 +125,12 @@ class _Search:
         system, self.rounding = self.system, rounding
         damped = system.linear & (self.control_sizes == system.upper - system.lower)
         damping = (
-            damped * _DAMPING * min(self.run.tol, 1e-4) * cost / system.span / self.control_sizes**2
+            damped
+            * _DAMPING
+            * min(self.run.tol, _LOOSEST)
+            * cost
+            / system.span
+            / self.control_sizes**2
         )
         if self.method != "textbook" and (self.corner_sizes.size or damping.any()):
             system.soften(rounding, self.corner_sizes, damping)
