@@ -17,6 +17,7 @@ _PASSES = 4
 _GROWTH = 2  # allowed for in the errors of the steps, as they are carried along
 # With more steps than this in the average interval, CVODES is the cheaper.
 _MOST_PARTS = 64
+_MOST_ADDED = 2_000_000  # steps beyond one in each interval, since all are held in memory
 _AFTER_BLOW_UP = 8  # times as many steps are tried
 _FLOOR = 1e-8  # the share of its first value down to which a state is followed
 
@@ -45,7 +46,7 @@ def integrate_resolved(
         parts = _parts((np.abs(defects) / _sizes(x)).max(axis=1), allowed).clip(max=_MOST_PARTS)
     for _ in range(_PASSES):
         parts[maps] = 1
-        if parts.mean() > _MOST_PARTS:
+        if parts.mean() > _MOST_PARTS or (parts - 1).sum() > _MOST_ADDED:
             break
         path, errors = _pass(system, s, u, parts)
         sizes = _sizes(path)

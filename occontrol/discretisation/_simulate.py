@@ -17,6 +17,7 @@ from occontrol.tracing._present import presented
 from occontrol.tracing._system import MARGIN, System, inner_times
 from occontrol.tracing._table import JUMP_WIDTH, curves, ends, off_the_jumps
 
+from ._doubling import integrate_resolved
 from ._given import Given, resolved_times
 from ._integrate import integrate
 
@@ -25,6 +26,8 @@ _AROUND_A_PEAK = 200
 _SAME = 1e-13  # fractions of the horizon that differ by rounding alone
 _COVERED = 1e-9  # given times that miss an end of the horizon by this share still cover it
 _CROWDED = 0.01  # an even row gives way to a required one within this share of their spacing
+# With more rows than this, restarting CVODES at each is slow, and RK4 reaches this error in a pass.
+_MANY_ROWS, _ACCURACY = 5000, 1e-8
 
 
 class Simulated(NamedTuple):
@@ -148,7 +151,8 @@ def _integrated(
     pairs = ends(u)
     pairs[system.timeline.is_map(s), 1] = pairs[system.timeline.is_map(s), 0]
     check_start(system, u[:1], derivatives=False)
-    x, cost = integrate(system, s, pairs)
+    quick = integrate_resolved(system, s, pairs, _ACCURACY) if len(s) > _MANY_ROWS else None
+    x, cost = quick or integrate(system, s, pairs)
     if not np.isfinite(x).all():
         raise SolveError(f"Under these controls {blow_up(system, s, x, pairs)}.")
     for row, j in system.peaks:

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from occontrol.analysis._baseline import MEMORY, WITHOUT_MEMORY
+from occontrol.discretisation._simulate import simulate
 from occontrol.methods._run import Run
 from occontrol.problem._errors import SolveError
 from occontrol.problem._problem import Problem, as_problem
@@ -16,9 +17,10 @@ from occontrol.tracing._features import Feature, features_of, require_supported
 from occontrol.tracing._system import System
 from occontrol.tracing._trace import Trace
 from occontrol.verdict._recheck import is_one_phase, require_own
-from occontrol.verdict._replay import limits_of, replay
+from occontrol.verdict._replay import Replay, limits_of, replay
 
 from ._auditor import Audit as Audit
+from ._auditor import Violation
 from ._auditors import BySimulation, ByThePrinciple
 from ._profile import (
     checked_tolerance,
@@ -27,6 +29,8 @@ from ._profile import (
 
 # A profile has curves only, and so no values for these.
 _CHOSEN_APART = (Feature.FREE_PARAMETER, Feature.FREE_INITIAL, Feature.FREE_EVENT)
+# On plain floats a rough profile takes a millisecond a row, so a longer one is replayed in outline.
+_MOST_REPLAYED_ROWS, _OUTLINE_ROWS = 10_000, 1000
 
 
 def audit(
@@ -84,14 +88,14 @@ def audit(
             found = ByThePrinciple(system, *arguments).result()
         else:
             found = BySimulation(trace, *arguments).result()
-    return _with_replays(problem, found)
+    return _with_replays(trace, found)
 
 
-def _with_replays(problem: Problem, found: Audit) -> Audit:
+def _with_replays(trace: Trace, found: Audit) -> Audit:
     """A verdict stands only if the class itself, on plain floats, gives the numbers behind it."""
-    replays = {"optimum": replay(problem, found.optimum)}
+    replays = {"optimum": replay(trace.problem, found.optimum)}
     if found.simulation is not None:
-        replays["profile"] = replay(problem, found.simulation, {v.name for v in found.violations})
+        replays["profile"] = _replayed(trace, found.simulation, found.violations)
     for role, result in replays.items():
         if not result.passed:
             raise SolveError(
@@ -99,3 +103,18 @@ def _with_replays(problem: Problem, found: Audit) -> Audit:
                 f"{found.problem} states: on plain numbers, {'; '.join(result.failures)}."
             )
     return replace(found, replays=replays, warnings=found.warnings + limits_of(replays.values()))
+
+
+def _replayed(trace: Trace, simulation: Solution, violations: list[Violation]) -> Replay:
+    count = len(simulation.t)
+    if count <= _MOST_REPLAYED_ROWS or trace.discrete:
+        return replay(trace.problem, simulation, {violation.name for violation in violations})
+    rows = np.linspace(0, count - 1, _OUTLINE_ROWS).astype(int)
+    columns = {"t": simulation.t, **simulation.controls}
+    outline = simulate(trace.problem, {name: values[rows] for name, values in columns.items()})
+    found = replay(trace.problem, outline, {one.name for one in (*trace.path, *trace.terminal)})
+    limit = (
+        f"it compared the states and objective under {_OUTLINE_ROWS:,} of the profile's "
+        f"{count:,} rows, and not the constraints"
+    )
+    return replace(found, violation=None, limits=[*found.limits, limit])

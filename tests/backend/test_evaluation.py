@@ -1,5 +1,8 @@
 """The quick ways of evaluating the equations give what CasADi's own give."""
 
+import signal
+from contextlib import suppress
+
 import casadi as ca
 import numpy as np
 import pytest
@@ -7,6 +10,7 @@ from scipy.integrate import solve_ivp
 
 import occontrol as oc
 from occontrol.backend._calls import chain, dense_function
+from occontrol.backend._silence import silenced
 from occontrol.discretisation._doubling import integrate_resolved
 from occontrol.tracing._system import System
 
@@ -93,3 +97,15 @@ def test_problems_share_functions_only_if_their_equations_are_the_same():
     assert rates(Drain().only("u")) == [0, 1]
     assert rates(Drain().only("w")) == [-1, 1]
     assert rates(Maximised()) == [-2, -1]
+
+
+def test_ctrl_c_is_not_lost_when_an_evaluation_reports_it_as_a_failure():
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt), silenced():
+            with suppress(KeyboardInterrupt):
+                signal.raise_signal(signal.SIGINT)
+            raise RuntimeError("the integrator failed")
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, before)

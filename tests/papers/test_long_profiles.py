@@ -34,3 +34,12 @@ def test_a_long_profile_keeps_its_jumps_and_spikes_with_few_points():
 def test_chattering_is_not_smoothed_away():
     u = (-1.0) ** np.arange(len(T))
     assert read(u).at("u", T) == pytest.approx(u)
+
+
+def test_a_long_rough_profile_is_costed_whole_and_replayed_in_outline():
+    u = np.random.default_rng(0).uniform(-1, 1, len(T))
+    found = oc.audit(Drift(), {"t": T, "u": u})
+    exact = np.mean(u[:-1] ** 2 + u[:-1] * u[1:] + u[1:] ** 2) / 3
+    assert found.simulation.objective == pytest.approx(exact, rel=1e-6)
+    assert found.replays["profile"].passed
+    assert any("1,000 of the profile's" in text for text in found.warnings)
