@@ -35,9 +35,9 @@ from ._replay import HOPELESS_GROWTH, UNSTABLE_GROWTH, growth, printed_controls,
 from ._result import Optimum
 from ._sliding import near_jumps, slid
 
-# Rounds of refinement: the most, and those after which switches are slid into place, and after
-# which errors that cost nothing are left alone.
-_ROUNDS, _FEW_ROUNDS, _MANY_ROUNDS = 24, 2, 5
+# Rounds: the most of refinement, those after which switches are slid into place, and the most in
+# which pulses are moved on an early mesh.
+_ROUNDS, _FEW_ROUNDS, _TIMING_ROUNDS = 24, 2, 5
 # How far a replay's states may stray, as a multiple of `tol`, and at any `tol`.
 _REPLAYED_STATE, _REPLAY_FLOOR = 100, 1e-6
 # Shares of `tol`: for the mesh after a failed replay, for a replay that rules out its own error,
@@ -121,8 +121,7 @@ def _parts(
     tol: float,
     settled: float | None,
 ) -> Array:
-    exact, stalling = found.trajectory.exact, len(earlier) > _MANY_ROUNDS
-    parts = parts_needed(found, structure, solver.scheme, tol, settled, exact, stalling)
+    parts = parts_needed(found, structure, solver.scheme, tol, settled, found.trajectory.exact)
     recent = [other for other in earlier[-2:] if other.trajectory.exact]
     if recent and parts.max() == 1:
         parts = while_creeping(recent[0], found, solver.run.tol)
@@ -168,7 +167,7 @@ def refined(solver: Solver, found: Residuals) -> Residuals:
 
 def timed(solver: Solver, found: Residuals) -> Residuals:
     """With its pulses near their best times, unless the grid is fixed."""
-    for _ in range(_MANY_ROUNDS if solver.run.intervals is None else 0):
+    for _ in range(_TIMING_ROUNDS if solver.run.intervals is None else 0):
         solve = partial(_improved, solver)
         if not (moved := with_pulses_moved(found, Structure(found), _ROUGH_GAIN, solve)):
             break

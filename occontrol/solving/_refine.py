@@ -54,7 +54,6 @@ def parts_needed(
     tol: float,
     settled: float | None,
     exact: bool = True,
-    stalling: bool = False,
 ) -> Array:
     """Into how many parts to split each interval; all ones when every measure is met."""
     h = found.trajectory.h
@@ -73,7 +72,7 @@ def parts_needed(
             parts_for_each(control, max(np.sqrt(tol), _CONTROL_FLOOR), _CONTROL_ORDER),
             found.survey.forced_parts(found.system, found.trajectory) / 2,
             parts_for_each(found.violation, VIOLATION / 2 * tol, _VIOLATION_ORDER),
-            parts_for_each(found.undershoot * (not stalling), NEGATIVE_NOISE / 2, _CUBIC_ORDER),
+            parts_for_each(found.undershoot, NEGATIVE_NOISE / 2, _CUBIC_ORDER),
         ],
         axis=0,
     )

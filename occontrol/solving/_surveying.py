@@ -74,7 +74,7 @@ def take_survey(system: System, run: Run) -> Survey:
         state_ranges=np.minimum(np.ptp(states, axis=0), state_sizes),
         control_sizes=sizes,
         objective_spread=float(np.ptp(objectives)),
-        typical_objective=least if runaway else _least_positive(objectives) or least,
+        typical_objective=_least_positive(objectives) or least,
         largest_objective=float(max(objectives.max(), least)),
         objective_floor=_NEGLIGIBLE * least,
         linear=linear,

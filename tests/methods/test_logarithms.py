@@ -66,6 +66,21 @@ def test_derivatives_in_logarithms_match_differences():
     assert hessian @ move == change(lambda w: 0.7 * logs.gradient(w) + multipliers @ jacobian(w))
 
 
+def test_a_lockdown_that_puts_off_the_outbreak_for_most_of_a_year():
+    class Postponed(oc.Problem):
+        horizon = 369
+        S, I, u = oc.Compartment(24_956.7), oc.Compartment(44.367), oc.Control(0, 0.65249)
+
+        def dynamics(self, v):
+            new = (1 - v.u) * 0.34768 * v.S * v.I / 25_001.06
+            return {"S": -new, "I": new - 0.17875 * v.I}
+
+        def running_cost(self, v):
+            return v.I + 266.27 * v.u
+
+    assert oc.solve(Postponed).objective == pytest.approx(48_172, rel=1e-4)
+
+
 def test_a_class_that_a_control_feeds_keeps_its_own_units():
     class Imported(Suppression):
         def dynamics(self, v):

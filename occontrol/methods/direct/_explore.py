@@ -26,8 +26,6 @@ _TRIAL_ITERATIONS = 40
 _NEARLY_FEASIBLE, _FAR_FROM_FEASIBLE, _INFEASIBLE = 1e-2, 0.1, 1e-5
 # Descents that are not half way to the final values tell IPOPT little, so one of them is enough.
 _ASTRAY = 0.5
-# Guesses whose controls differ on average by this share of their size are one guess.
-_ALIKE = 0.03
 # A further start was chosen for its valley, which a first step of full size would often leave.
 # With final values to reach, it is only a sketch.
 _SHORT_STEP = 0.1
@@ -103,8 +101,6 @@ class Exploration:
 
     def _from_descents(self, descents: list[Descent]) -> None:
         for _, guess, settled in descents:
-            if any(self._alike(guess, other) for other in (*self.tried, *self.found)):
-                continue
             if any(self.shooting.leads_to(guess, other) for other in self.found):
                 continue
             if self._on_trial and self._astray(guess) and any(map(self._astray, self.tried)):
@@ -116,7 +112,7 @@ class Exploration:
                 self._raise_if_unbounded("", guess)
                 self.basins.add(guess)
             else:
-                self._search(guess, self._on_trial, guarded=bool(self.failures))
+                self._search(guess, self._on_trial, guarded=False)
 
     def _from_nearest_to_feasible(self) -> None:
         descents = (
@@ -159,8 +155,3 @@ class Exploration:
 
     def _astray(self, guess: Trajectory) -> bool:
         return bool(self.system.end_equality.any()) and self._miss(guess) > _ASTRAY
-
-    def _alike(self, a: Trajectory, b: Trajectory) -> bool:
-        distance = a.h @ np.abs(a.u - b.u).mean(axis=1)
-        sizes = np.minimum(self.survey.control_sizes, 2 * np.abs([a.u, b.u]).max(axis=(0, 1, 2)))
-        return bool((distance <= _ALIKE * sizes).all())

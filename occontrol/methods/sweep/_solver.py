@@ -99,11 +99,10 @@ class Sweep:
         return Sweeper(forward, self.survey, guess, self.run, stage)
 
     def _runs_wild(self, x: Array) -> bool:
-        """Out of all proportion, or out of bounds where targets suggest a better path."""
+        """Not finite, or out of bounds where targets suggest a better path."""
         system = self.system
         outside = any((b.side * (x[:, b.state] - b.value) > 0).any() for b in system.state_bounds)
-        in_proportion = (np.abs(x) < SIMULATED.drift * self.survey.state_sizes).all()
-        return not in_proportion or (outside and bool(np.isfinite(system.targets).any()))
+        return not np.isfinite(x).all() or (outside and bool(np.isfinite(system.targets).any()))
 
     def _forward(self, s: Array, exact: bool) -> Forward:
         sloped = self.survey.sloped_in(self.system, exact)

@@ -39,16 +39,13 @@ def working_sizes(
     system: System, survey: Survey, trajectory: Trajectory, exact: bool, travelling: bool
 ) -> Sizes:
     """The sizes of an iterate, except where they would hold it to where it is."""
-    # Starts that ran away are no guide to size.
-    sizes = sizes_of(system, survey, trajectory, rough=not (exact or survey.runaway))
+    sizes = sizes_of(system, survey, trajectory, rough=not exact)
     x, path, end = sizes.x, sizes.path.copy(), sizes.end
     if travelling:
         travel = _TRAVEL * system.stated_sizes
         normals = jacobian_of(system, "end", trajectory.x[-1], trajectory.u[-1, 1], 1.0)
         x, end = np.maximum(x, travel), np.fmax(end, np.abs(normals[1:, : system.n]) @ travel)
-    for bound in system.state_bounds:
-        # The size of a bound that the equations keep anyway would vanish with the state.
-        if travelling or (bound.value <= 0 and survey.nonnegative[bound.state]):
+        for bound in system.state_bounds:
             path[bound.row] = max(path[bound.row], x[bound.state])
     return sizes._replace(x=x, path=path, end=end)
 
