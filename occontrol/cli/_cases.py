@@ -13,7 +13,7 @@ from occontrol.problem._errors import SolveError
 from occontrol.problem._problem import Problem, title
 from occontrol.problem._solution import Solution, free_parameters
 from occontrol.report._blocks import Section
-from occontrol.report._canvas import prepare_figures
+from occontrol.report._folder import prepare_report
 from occontrol.report._sections import solution_section
 
 from ._outcome import Exit, explained, fields
@@ -67,7 +67,7 @@ def side_by_side(
 ) -> list[T | None]:
     """The result of each job, or None after Ctrl-C. None is started after one that `halts`."""
     cores = 1 if options.verbose else getattr(options, "workers", None)  # a log must not interleave
-    meanwhile = prepare_figures if getattr(options, "out", None) else None
+    meanwhile = prepare_report if getattr(options, "out", None) else None
     found: list[T | None] = []
     halted = False
 

@@ -84,10 +84,11 @@ def write_csv(path: FilePath, header: Iterable[Any], rows: Iterable[Iterable[Any
 def _cell(value: Any) -> str:
     if value is None:
         return ""
+    # The abstract classes are slow to ask, and most cells are floats.
+    if isinstance(value, float) or (isinstance(value, Real) and not isinstance(value, Integral)):
+        return repr(float(value))
     if isinstance(value, Integral):
         return str(value)
-    if isinstance(value, Real):
-        return repr(float(value))
     text = str(value)
     risky = text.lstrip().startswith(FORMULA_STARTS) or text.startswith(("\t", "\r", "\n"))
     return "'" + text if risky else text

@@ -184,7 +184,8 @@ class _Recall:
 
     def __init__(self, model: PlainModel, method: Any, t: float, kind: type) -> None:
         self.model, self.method, self.t, self.kind = model, method, t, kind
-        self.calls, self.earlier = count(), dict[float, list[Any]]()
+        self.calls = count()
+        self.earlier: dict[float, list[Any]] = {}
 
     def __call__(self, value: Any, lag: Any) -> Any:
         return self._answer(next(self.calls), value, self.t, float(lag))
@@ -234,6 +235,8 @@ def _ignore(result: Any) -> None:
 
 
 def _real(value: Any) -> float:
+    if type(value) is float:
+        return value
     if isinstance(value, np.ndarray):
         value = value.item()
     # Python's root of a negative float is complex.

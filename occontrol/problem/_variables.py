@@ -1,7 +1,6 @@
 """What a problem's methods work with: the namespace `v`, and functions of whole curves."""
 
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from contextvars import ContextVar
 from enum import Enum
 from typing import Any
@@ -159,21 +158,24 @@ def _evaluated(kind: Functional, expression: Any, when: Any = None) -> Any:
     return as_entries(each(as_objects(expression)))
 
 
-@contextmanager
-def functionals_by(evaluate: Evaluator) -> Iterator[None]:
+class _Answering:
+    """Sets a context variable for a block. A replay enters one at every step, so it is brief."""
+
+    def __init__(self, variable: ContextVar[Any], answer: Any) -> None:
+        self._variable, self._answer = variable, answer
+
+    def __enter__(self) -> None:
+        self._token = self._variable.set(self._answer)
+
+    def __exit__(self, *raised: object) -> None:
+        self._variable.reset(self._token)
+
+
+def functionals_by(evaluate: Evaluator) -> _Answering:
     """Within this block, `integral` and its kin are answered by `evaluate`."""
-    token = _evaluator.set(evaluate)
-    try:
-        yield
-    finally:
-        _evaluator.reset(token)
+    return _Answering(_evaluator, evaluate)
 
 
-@contextmanager
-def delays_by(recall: Callable[[Any, Any], Any]) -> Iterator[None]:
+def delays_by(recall: Callable[[Any, Any], Any]) -> _Answering:
     """Within this block, `delayed` is answered by `recall`, one entry at a time."""
-    token = _recall.set(recall)
-    try:
-        yield
-    finally:
-        _recall.reset(token)
+    return _Answering(_recall, recall)

@@ -16,6 +16,7 @@ from occontrol.files._files import FilePath, as_path, write_bytes
 from occontrol.problem._errors import InputError
 
 from ._labels import Naming, plain
+from ._png import png
 from ._style import journal_style, setting
 
 FORMATS = ("png", "pdf", "svg")
@@ -24,7 +25,6 @@ _HEIGHTS = {1: 2.5, 2: 1.75, 3: 1.3, 4: 1.05}  # of a panel in inches, by the nu
 _NARROWEST_PANEL = 16  # with its labels, in units of the font's size
 _LONE_PANEL = 0.75  # of the full width
 _SAVING: dict[str, dict[str, Any]] = {
-    "png": {"pil_kwargs": {"compress_level": 3}},  # twice as fast as the default
     "pdf": {"metadata": {"CreationDate": None}},
     "svg": {"metadata": {"Date": None}},
 }
@@ -232,6 +232,8 @@ def image(figure: Any, kind: str) -> bytes:
     logging.getLogger("fontTools.ttLib.tables._h_e_a_d").setLevel(logging.ERROR)
     with matplotlib.rc_context(journal_style()), warnings.catch_warnings():
         _ignore_missing_letters()
+        if kind == "png":
+            return png(figure)
         figure.savefig(buffer, format=kind, **_SAVING[kind])
     return buffer.getvalue()
 

@@ -38,6 +38,15 @@ def check_folder(path: FilePath) -> Path:
     return folder
 
 
+def prepare_report() -> None:
+    """Load what a report needs, which can be done while other processes solve."""
+    prepare_figures()
+    page("", [], "", {}, [])
+    from occontrol.symbolic import _printing  # noqa: F401
+
+    from . import _mathml  # noqa: F401
+
+
 def write_report(
     folder: Path,
     title: str,

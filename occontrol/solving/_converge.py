@@ -87,7 +87,7 @@ def converge(solver: Solver, found: Residuals, to_beat: float = np.inf) -> Optim
         optimum = solver.confirm(solver.improve(found.trajectory.because("a rough optimum")))
         return fixed_grid_optimum(assess(solver, optimum), solver.name, run.tol, advice)
     for _ in range(_ROUNDS):
-        require_progress(earlier, found, run.tol, _limit(solver))
+        require_progress(earlier, found, run.tol)
         structure, settled = Structure(found), settled_change(earlier, found, run.tol)
         parts = _parts(solver, earlier, found, structure, run.tol * tightened, settled)
         if found.trajectory.exact and parts.max() == 1 and not in_place:

@@ -40,8 +40,6 @@ _NOTABLE = 0.1
 _CREEPING_PARTS, _CREEPING_WIDTH = 4, 10
 # A new mesh has this margin on the steps for stability, and merges at most five intervals.
 _STABILITY_MARGIN, _FEWEST_PARTS = 1.3, 0.2
-# The kink in a control that one straight piece may span, and the power at which parts grow with it.
-_KINK, _KINK_POWER = 0.01, 0.7
 # The widest intervals, as fractions of the horizon, around a switch and around a junction.
 _SWITCH_WIDTH, _JUNCTION_WIDTH = 2e-5, 3e-3
 _CREEPING_REACH = 3  # intervals on each side of a jump, within which it may still move
@@ -149,7 +147,6 @@ def remeshed(found: Residuals, tol: float) -> Array:
                 found.adjoint, max(_ADJOINT_DEFECT * tol, _ADJOINT_FLOOR), _CUBIC_ORDER + 1
             ),
             trajectory.h * np.maximum(_STABILITY_MARGIN * rates, FEWEST_INTERVALS),
-            _near_corners(found),
             found.survey.forced_parts(system, trajectory),
         ],
         axis=0,
@@ -172,16 +169,3 @@ def smoothly_graded(found: Residuals, s: Array) -> Array:
     forward = np.minimum.accumulate(h - ramp) + ramp
     lengths = np.minimum.accumulate((forward + ramp)[::-1])[::-1] - ramp
     return spread(s, np.append(0, np.cumsum(h / lengths)), system.breakpoints)
-
-
-def _near_corners(found: Residuals) -> Array:
-    """Parts that let straight lines follow each control, judged from its kinks."""
-    trajectory = found.trajectory
-    u = trajectory.u.mean(axis=1)[:, found.survey.sloped] / found.sizes.u[found.survey.sloped]
-    if trajectory.count < 3:
-        return np.ones(trajectory.count)
-    slope = np.diff(u, axis=0) / ((trajectory.h[1:] + trajectory.h[:-1]) / 2)[:, None]
-    kink = (
-        np.pad(np.abs(np.diff(slope, axis=0)).max(axis=1, initial=0), 1, mode="edge") * trajectory.h
-    )
-    return (kink / _KINK) ** _KINK_POWER

@@ -1,5 +1,6 @@
 """What figures show, the options of `plot`, and tables for pandas."""
 
+import io
 import sys
 from dataclasses import replace
 from itertools import combinations, pairwise
@@ -8,11 +9,13 @@ import matplotlib
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
+from PIL import Image
 from scipy import stats
 
 import occontrol as oc
 from occontrol.report._canvas import drawn, image
 from occontrol.report._labels import Naming
+from occontrol.report._png import png
 from occontrol.report._style import line_style
 
 
@@ -252,3 +255,14 @@ def test_tables_for_pandas(comparison, played, monkeypatch):
 )
 def test_a_group_is_a_subscript_if_its_name_is_plain(name, shown):
     assert Naming().symbol(name) == shown
+
+
+@pytest.mark.parametrize("settings", [{}, {"savefig.bbox": "tight", "savefig.transparent": True}])
+def test_a_png_has_the_pixels_and_resolution_of_matplotlibs_own(settings):
+    figure, own = Figure(figsize=(2.01, 1.33)), io.BytesIO()
+    figure.add_subplot().fill_between([0, 1, 2], [1, 3, 2], alpha=0.4)
+    with matplotlib.rc_context({"savefig.dpi": 150, **settings}):
+        ours = Image.open(io.BytesIO(png(figure)))
+        figure.savefig(own, format="png")
+    assert np.array_equal(ours, theirs := Image.open(own))
+    assert ours.info["dpi"] == theirs.info["dpi"]

@@ -34,7 +34,7 @@ def straight_line(shooting: Shooting, start: Array) -> Trajectory:
     reach = np.where(system.x0 == 0, np.inf, _REACH * np.abs(system.x0))
     for _ in range(_SWEEPS):
         rises, costs = _rises(shooting, x, u)
-        changes = (np.cumsum(rises, axis=0) * _tame(shooting, x, u)).clip(-reach, reach)
+        changes = np.cumsum(rises, axis=0).clip(-reach, reach)
         x[1:] = np.where(aimed, x[1:], system.x0 + changes)
         for _, state, side, value in system.state_bounds:
             x[:, state] = side * np.minimum(side * x[:, state], side * value)
@@ -47,12 +47,6 @@ def _rises(shooting: Shooting, x: Array, u: Array) -> tuple[Array, Array]:
     rates = np.hstack(system.evaluate(system.rhs, (x[:-1] + x[1:]) / 2, u, middles))
     rises = np.nan_to_num(rates, posinf=0, neginf=0) * shooting.h[:, None]
     return rises[:, :-1], rises[:, -1]
-
-
-def _tame(shooting: Shooting, x: Array, u: Array) -> Array:
-    """The share of each state's rise that its own decay leaves, as in one implicit Euler step."""
-    jacobian = jacobian_of(shooting.system, "rhs", x[len(x) // 2], u[len(u) // 2], 0.5)
-    return 1 / (1 + np.abs(np.nan_to_num(jacobian.diagonal()[: x.shape[1]])))
 
 
 def _fitted(shooting: Shooting, x: Array, u: Array, aimed: Array) -> Array:
