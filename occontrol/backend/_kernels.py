@@ -12,9 +12,13 @@ from functools import cache
 from importlib.util import cache_from_source
 from pathlib import Path
 
+import casadi
+
 from ._llvm import MachineCode, Unsupported, linked, object_code, target_name
 
 _DIGEST = hashlib.sha256().digest_size
+# Read on import, so that an upgrade under a running program cannot vouch for that program's code.
+_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
 
 
 def kernel(write: Callable[[], str]) -> Callable[[], MachineCode | None]:
@@ -32,8 +36,9 @@ def kernel(write: Callable[[], str]) -> Callable[[], MachineCode | None]:
 
 
 def _stored(name: str, write: Callable[[], str]) -> bytes:
-    processor = hashlib.sha256(target_name().encode()).hexdigest()[:16]
-    path = _folder() / f"{name}.{processor}.o"
+    # The numbers of CasADi's operations are compiled in.
+    platform = hashlib.sha256(f"{target_name()} {casadi.__version__}".encode()).hexdigest()[:16]
+    path = _folder() / f"{name}.{platform}.o"
     with suppress(OSError):
         content = path.read_bytes()
         if content[:_DIGEST] == _digest(content[_DIGEST:]):
@@ -52,9 +57,4 @@ def _folder() -> Path:
 
 
 def _digest(code: bytes) -> bytes:
-    return hashlib.sha256(_sources() + code).digest()
-
-
-@cache
-def _sources() -> bytes:
-    return b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+    return hashlib.sha256(_SOURCES + code).digest()

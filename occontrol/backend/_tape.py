@@ -44,7 +44,6 @@ _OF_TWO = "pow fmin fmax fmod remainder atan2 hypot copysign"
 UNARY = {getattr(ca, f"OP_{name.upper()}"): name for name in [*_OF_ONE.split(), "floor", "ceil"]}
 BINARY = {getattr(ca, f"OP_{name.upper()}"): name for name in _OF_TWO.split()}
 BINARY[ca.OP_CONSTPOW] = "pow"
-OF_TWO = {*BINARY, *(operation for operation, text in ARITHMETIC.items() if "{b}" in text)}
 
 _KNOWN = np.zeros(256, dtype=bool)
 _KNOWN[[*ARITHMETIC, *UNARY, *BINARY, ca.OP_CONST, ca.OP_INPUT, ca.OP_OUTPUT, ca.OP_CALL]] = True

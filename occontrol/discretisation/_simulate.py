@@ -27,7 +27,7 @@ _SAME = 1e-13  # fractions of the horizon that differ by rounding alone
 _COVERED = 1e-9  # given times that miss an end of the horizon by this share still cover it
 _CROWDED = 0.01  # an even row gives way to a required one within this share of their spacing
 # With more rows than this, restarting CVODES at each is slow, and RK4 reaches this error in a pass.
-_MANY_ROWS, _ACCURACY = 5000, 1e-8
+_MANY_ROWS, _ACCURACY = 30_000, 1e-8
 
 
 class Simulated(NamedTuple):

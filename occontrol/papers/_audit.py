@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from occontrol.analysis._baseline import MEMORY, WITHOUT_MEMORY
+from occontrol.backend._calls import Array
 from occontrol.discretisation._simulate import simulate
 from occontrol.methods._run import Run
 from occontrol.problem._errors import SolveError
@@ -92,7 +93,7 @@ def audit(
 
 
 def _with_replays(trace: Trace, found: Audit) -> Audit:
-    """A verdict stands only if the class itself, on plain floats, gives the numbers behind it."""
+    """There is no verdict if the class itself, on plain floats, gives other numbers."""
     replays = {"optimum": replay(trace.problem, found.optimum)}
     if found.simulation is not None:
         replays["profile"] = _replayed(trace, found.simulation, found.violations)
@@ -106,15 +107,27 @@ def _with_replays(trace: Trace, found: Audit) -> Audit:
 
 
 def _replayed(trace: Trace, simulation: Solution, violations: list[Violation]) -> Replay:
-    count = len(simulation.t)
-    if count <= _MOST_REPLAYED_ROWS or trace.discrete:
+    if len(simulation.t) <= _MOST_REPLAYED_ROWS or trace.discrete:
         return replay(trace.problem, simulation, {violation.name for violation in violations})
-    rows = np.linspace(0, count - 1, _OUTLINE_ROWS).astype(int)
-    columns = {"t": simulation.t, **simulation.controls}
-    outline = simulate(trace.problem, {name: values[rows] for name, values in columns.items()})
+    limit = f"the profile's {len(simulation.t):,} rows are too many to replay"
+    try:
+        outline = simulate(trace.problem, _outline(simulation))
+    except SolveError:
+        return Replay(limits=[limit])
     found = replay(trace.problem, outline, {one.name for one in (*trace.path, *trace.terminal)})
-    limit = (
-        f"it compared the states and objective under {_OUTLINE_ROWS:,} of the profile's "
-        f"{count:,} rows, and not the constraints"
-    )
-    return replace(found, violation=None, limits=[*found.limits, limit])
+    limit += ", so the equations and costs were checked under a moving average of it"
+    return Replay(pieces=found.pieces, failures=found.failures, limits=[*found.limits, limit])
+
+
+def _outline(simulation: Solution) -> dict[str, Array]:
+    """The controls' means around evenly spaced times, which drive the states much as they do."""
+    t = simulation.t
+    times = np.linspace(t[0], t[-1], _OUTLINE_ROWS)
+    edges = np.concatenate([t[:1], (times[:-1] + times[1:]) / 2, t[-1:]])
+    means = {}
+    for name, u in simulation.controls.items():
+        amounts = np.append(0, np.cumsum(np.diff(t) * (u[:-1] + u[1:]) / 2))
+        means[name] = (np.diff(np.interp(edges, t, amounts)) / np.diff(edges)).clip(
+            u.min(), u.max()
+        )
+    return {"t": times, **means}

@@ -20,7 +20,7 @@ _COMPRESSION = 3  # twice as fast as zlib's default
 def png(figure: Any) -> bytes:
     """The pixels and resolution that `savefig` gives."""
     dpi = figure.dpi if setting("savefig.dpi") == "figure" else setting("savefig.dpi")
-    figure.savefig(sink := _Pixels(), format="rgba", dpi=dpi)
+    figure.savefig(sink := _Pixels(), format="rgba", dpi=dpi, backend="agg")
     height, width, _ = sink.pixels.shape
     rows = np.pad(sink.pixels.reshape(height, -1), ((0, 0), (1, 0)))  # each starts with its filter
     chunks = {

@@ -34,6 +34,7 @@ AWKWARD = [
     np.nan,
 ]
 OPERATIONS = sorted({*_tape.ARITHMETIC, *_tape.UNARY, *_tape.BINARY})
+OF_TWO = {*_tape.BINARY, *(k for k, text in _tape.ARITHMETIC.items() if "{b}" in text)}
 
 
 @pytest.fixture
@@ -61,7 +62,7 @@ def assert_same_bits(found, expected):
 
 def test_every_operation_matches_casadi(at_once):
     carried, a, b = (ca.SX.sym(name) for name in ("carried", "a", "b"))
-    values = [ca.SX.binary(k, a, b) if k in _tape.OF_TWO else ca.SX.unary(k, a) for k in OPERATIONS]
+    values = [ca.SX.binary(k, a, b) if k in OF_TWO else ca.SX.unary(k, a) for k in OPERATIONS]
     values += [a**2.5, 2**a, ca.fmin(a, np.inf), a * np.nan, a + 1e-310, ca.SX(-np.inf)]
     function = dense_function("f", [carried, a, b], [carried, ca.vertcat(*values)])
     ordinary = np.random.default_rng(0).normal(size=(500, 2)) * 3

@@ -41,10 +41,12 @@ def test_a_damaged_file_is_replaced(folder, damage):
     assert [doubled(), doubled()] == [(42, True), (42, False)]
 
 
-@pytest.mark.parametrize(("name", "other"), [("_sources", b"edited"), ("target_name", "elsewhere")])
+@pytest.mark.parametrize(
+    ("name", "other"), [("_SOURCES", b"edited"), ("target_name", lambda: "elsewhere")]
+)
 def test_another_version_or_processor_compiles_its_own(folder, monkeypatch, name, other):
     doubled()
-    monkeypatch.setattr(_kernels, name, lambda: other)
+    monkeypatch.setattr(_kernels, name, other)
     assert doubled() == (42, True)
 
 

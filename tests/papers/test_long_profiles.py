@@ -41,5 +41,17 @@ def test_a_long_rough_profile_is_costed_whole_and_replayed_in_outline():
     found = oc.audit(Drift(), {"t": T, "u": u})
     exact = np.mean(u[:-1] ** 2 + u[:-1] * u[1:] + u[1:] ** 2) / 3
     assert found.simulation.objective == pytest.approx(exact, rel=1e-6)
-    assert found.replays["profile"].passed
-    assert any("1,000 of the profile's" in text for text in found.warnings)
+    assert found.replays["profile"].passed and found.replays["profile"].objective is None
+    assert any("too many to replay" in text for text in found.warnings)
+
+
+def test_the_outline_of_a_chattering_profile_stays_where_the_equations_are_defined():
+    class Root(Drift):
+        horizon, x, u = 10, oc.State(0.5), oc.Control(-1, 1)
+
+        def dynamics(self, v):
+            return {"x": v.u + 0.1 * (1 - np.sqrt(v.x))}
+
+    t = np.linspace(0, 10, 12_001)
+    found = oc.audit(Root(), {"t": t, "u": -((-1.0) ** np.arange(len(t)))})
+    assert found.verdict == "suboptimal" and found.replays["profile"].pieces == 1
