@@ -42,6 +42,7 @@ _LAST_GAIN, _CONSTRAINED_GAIN, _PASSING_GAIN = 0.1, 1, 10
 # The barrier falls by this factor or to this power, once constraints are missed by less than this.
 _FALL, _POWER, _NEARLY_MET = 10, 1.3, 1e-2
 _NEARLY_FINAL = 8  # a barrier within this factor of the last is not worth a problem of its own
+_FURTHEST_PUSH = 10  # times the usual, for a control that hardly presses on its bound
 # The miss of a constraint that is accepted: when rough, as a share of `tol`, and at the least.
 _ROUGH_MISS, _MISS_SHARE, _LEAST_MISS = 1e-5, 1e-3, 1e-11
 # Beyond the first penalty the barrier waits no longer, and beyond the second the objective is lost
@@ -105,12 +106,20 @@ class Sweeper:
         bounds = Bounds(layout, sizes.u[layout.owner])
         constraints = Constraints(layout, self.survey.imposed)
         self.newton = newton = Newton(forward, bounds, constraints)
+        distance = np.tile(stage.push * sizes.u[layout.owner], (2, layout.count, 1))
         if self.exact:
-            self._final_barrier = exact_barrier(Curves(self.system, self.survey, guess), sizes)
+            curves = Curves(self.system, self.survey, guess)
+            self._final_barrier = exact_barrier(curves, sizes)
             # Targets that are worth more than the objective must not be traded for it.
             worth = np.abs(guess.end_multipliers * sizes.end).max(initial=0) / sizes.objective
             self.penalties[self.system.ng :] *= np.clip(worth**2, 1, _STUCK_PENALTY)
-        w = bounds.inside(layout.decided(guess.u), stage.push * sizes.u[layout.owner])
+            # Where the barrier balances the switching function.
+            pressure = np.maximum(bounds.side * layout.decided(curves.at_ends.du), 0)
+            balanced = np.minimum(
+                self.barrier * sizes.objective / pressure, _FURTHEST_PUSH * distance
+            )
+            distance = np.where(self.system.held[layout.owner], distance, balanced)
+        w = bounds.inside(layout.decided(guess.u), distance)
         rollout = forward.simulated(guess.x, w)
         if not (np.abs(rollout.xi[:, : self.system.n] - guess.x) < stage.drift * sizes.x).all():
             rollout = forward.separately(guess.x, w)
