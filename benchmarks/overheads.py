@@ -1,13 +1,12 @@
 """What it costs to start, and the memory of a solve."""
 
-import os
 import resource
 import subprocess
 import sys
 from statistics import median
 from typing import Any
 
-from tables import met, table
+from tables import AS_INSTALLED, met, table
 from trials import alone
 
 from occontrol.benchmarking._process import ONE_THREAD
@@ -29,7 +28,7 @@ def measure(repeats: int = 7) -> dict[str, Any]:
     for _ in range(repeats):
         for name, (arguments, _) in _STARTS.items():
             before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
-            command, environment = [sys.executable, *arguments], {**os.environ, **ONE_THREAD}
+            command, environment = [sys.executable, *arguments], {**AS_INSTALLED, **ONE_THREAD}
             subprocess.run(command, env=environment, check=True, capture_output=True)
             times[name].append(sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before)
     replies = {case: alone(case, "direct", 60) for case in ("asmamaw", "omede")}

@@ -9,7 +9,6 @@ included. Commands are wall time, start-up included.
 import argparse
 import io
 import json
-import os
 import subprocess
 import sys
 import tarfile
@@ -18,7 +17,7 @@ import time
 from pathlib import Path
 from statistics import geometric_mean, median
 
-from tables import met, provenance, table
+from tables import AS_INSTALLED, met, provenance, table
 
 import occontrol as oc
 from occontrol.benchmarking._process import ONE_THREAD
@@ -55,7 +54,7 @@ def environment(source: Path, folder: Path) -> dict[str, str]:
     folder.mkdir()
     (folder / "occontrol").symlink_to(source / "occontrol")
     (folder / "occontrol_problems").symlink_to(source / "problems")
-    return {**os.environ, "PYTHONPATH": str(folder)}
+    return {**AS_INSTALLED, "PYTHONPATH": str(folder)}
 
 
 def solves(sides: list[dict[str, str]], folder: Path, repeats: int) -> list[list[object]]:

@@ -19,6 +19,8 @@ _REFERENCES = {name: getattr(oc.load(name), "reference", None) for name in catal
 # Those that show a feature cannot be stated for every rival.
 CLASSICS = [name for name, known in _REFERENCES.items() if known and "shows" not in known]
 Trials = dict[str, dict[str, dict[str, Any]]]  # by case, then by solver
+# An installed package has its bytecode, so a checkout must be allowed to keep its own.
+AS_INSTALLED = {name: x for name, x in os.environ.items() if name != "PYTHONDONTWRITEBYTECODE"}
 
 METHOD = """\
 Every solver is given the same equations, bounds and initial values. The others also get a guess:
