@@ -22,7 +22,7 @@ _STARTS = {
 _MOST_MEMORY = 500
 
 
-def measure(repeats: int = 7) -> dict[str, Any]:
+def measure(repeats: int = 25) -> dict[str, Any]:
     """CPU seconds of each way to start, taken in turn, and the peak MB of two solves."""
     times: dict[str, list[float]] = {name: [] for name in _STARTS}
     for _ in range(repeats):

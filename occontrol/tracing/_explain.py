@@ -21,7 +21,6 @@ _BRIDGED = (
     *(str(Path(file).parent) for file in (ca.__file__, np.__file__, __file__)),
     _variables.__file__,
 )
-_INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 _DECLARATIONS = ("Parameter", "State", "Compartment", "Control", "Input")
 _FOREIGN = (
     "This line calls a library that needs numbers, but the values in v are symbols. For data "
@@ -55,9 +54,10 @@ def explain(error: Exception, what: str, problem: Problem) -> str:
 
 def _users_frame(frames: Sequence[traceback.FrameSummary]) -> traceback.FrameSummary | None:
     """The innermost frame that is in no library. The model itself may be an installed package."""
+    installed = tuple(map(sysconfig.get_path, ("stdlib", "purelib", "platlib")))
     for frame in reversed(frames):
         beside_model = Path(frame.filename).parent == Path(frames[0].filename).parent
-        if beside_model or not frame.filename.startswith(_INSTALLED):
+        if beside_model or not frame.filename.startswith(installed):
             return frame
     return None
 
