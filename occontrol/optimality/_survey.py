@@ -59,9 +59,9 @@ class Survey:
             s = graded(RATE_TIMES, rates, system.breakpoints, self.forcing)
             yield system.timeline.admissible(s)
 
-    def breaks_positivity(self, simulations: Iterable[Trajectory | None]) -> bool:
+    def breaks_positivity(self, simulations: Iterable[Trajectory]) -> bool:
         """Whether a search has used the scheme's errors to make a positive state negative."""
-        return any(self.overshoots(one.x) for one in simulations if one is not None)
+        return any(self.overshoots(one.x) for one in simulations)
 
     def overshoots(self, x: Array) -> Array:
         """Whether states (..., times, n) are negative where the equations would not allow it.

@@ -35,6 +35,8 @@ _CLOSE = 1e-2
 # Shares of the way to an optimum, and by what share the objective may rise on reaching each.
 # Descent leaves a little undone, so the line may dip below its end by as much.
 _ALONG, _RISES = (0.05, 0.3, 0.6, 1), np.array([1e-7, 1e-4, 1e-4, 1e-4])
+# A horizon within this factor of its lower bound has collapsed.
+_COLLAPSED = 1.01
 _NO_OWN_TESTS: dict[str, Any] = {"factr": 10, "pgtol": 1e-12}  # L-BFGS-B stops only at rounding
 
 
@@ -95,7 +97,18 @@ class Shooting:
             known = [descent.trajectory for descent in descents if descent.settled]
             if descent := self.descend(trajectory, steps, known=known):
                 descents.append(descent)
+                if self._cut_short(descent.trajectory):
+                    descents.append(Descent(np.inf, trajectory, settled=False))
         return sorted(descents, key=lambda descent: descent.merit)
+
+    def _cut_short(self, trajectory: Trajectory) -> bool:
+        """Whether descent ended the horizon at once, because the penalties cost less than time.
+
+        Every start then leads to the same place, so IPOPT should see the start itself too.
+        """
+        system = self.system
+        free = self.constrained and system.free_horizon
+        return free and system.duration(trajectory.u) <= _COLLAPSED * system.lower[-1]
 
     def leads_to(self, guess: Trajectory, optimum: Trajectory) -> bool:
         """Whether the objective falls all the way along the straight line to a known optimum."""

@@ -32,6 +32,7 @@ _MOST_ITERATIONS = 500
 _PATIENCE = 20
 # The least damping from then on, which stops a drift among equally good optima.
 _BRAKE = 1e-3
+_BRAKED = 10  # damping within this multiple of the brake is the brake's own doing
 # A small predicted gain means nothing under damping above this multiple of the barrier plus this.
 _HARMLESS_MULTIPLE, _HARMLESS_DAMPING = 1e3, 1e-6
 # A gain this small is rounding, if no step can realise it.
@@ -164,7 +165,7 @@ class Sweeper:
         newton, last = self.newton, self.barrier <= self._final_barrier
         early = _CONSTRAINED_GAIN if newton.constrained else _PASSING_GAIN
         enough = self.barrier * (_LAST_GAIN if last else early)
-        harmless = max(_HARMLESS_MULTIPLE * self.barrier + _HARMLESS_DAMPING, _FALL * self._brake)
+        harmless = max(_HARMLESS_MULTIPLE * self.barrier + _HARMLESS_DAMPING, _BRAKED * self._brake)
         small = progress.predicted < enough and progress.damping < harmless
         residual = newton.constraints.residual(newton.point.rows)
         consistent = residual <= max(self._accepted_miss, self.barrier)

@@ -20,8 +20,6 @@ from occontrol.methods._memory import Start, Unsolved, check, recorded
 from occontrol.methods._run import Cause, Run
 from occontrol.problem._solution import Iteration
 
-_NEAR_BOUND = 1e-2  # nearer than this, a first multiplier is the pressure on the bound
-
 
 class _Schedule(NamedTuple):
     """All relative to the size of the objective."""
@@ -40,6 +38,7 @@ _BARRIER_FALL = 30
 # The penalty rises by this factor, up to a limit, unless the violation has fallen to this share.
 _PENALTY_RISE, _LARGEST_PENALTY, _ENOUGH_FALL = 10, 1e12, 0.1
 _MOST_ITERATIONS = 400
+_NEAR_BOUND = 1e-2  # nearer than this, a first multiplier is the pressure on the bound
 # Armijo's condition, the share of the way to a bound that a step may go, and the shortest step.
 _SUFFICIENT, _TO_BOUNDARY, _SHORTEST_STEP = 1e-4, 0.995, 1e-9
 # The merit is not known more exactly than this, since the states come from an iteration.
