@@ -181,7 +181,8 @@ class _Findings:
                 "the other method, or cross_check."
             )
             warnings.append(text)
-        return self.verified[0].amended(*warnings, optima=optima)
+        others = sorted(self.trajectories()[1:], key=lambda one: one.objective(self.solver.system))
+        return self.verified[0].amended(*warnings, optima=optima)._replace(others=tuple(others))
 
     def least(self) -> float:
         return self.sign * self.verified[0].solution.objective if self.verified else np.inf

@@ -26,12 +26,16 @@ _ROUNDING = 1e-6  # relative, of a count of rows and of a horizon on its bound
 
 
 class Optimum(NamedTuple):
-    """A verified solution, with the solver's form of it before and after tidying for print."""
+    """A verified solution, with the solver's form of it before and after tidying for print.
+
+    `others` has the other local optima that the search met, best first. They may be rough.
+    """
 
     solution: Solution
     trajectory: Trajectory
     shown: Trajectory
     survey: Survey
+    others: tuple[Trajectory, ...] = ()
 
     def amended(self, *warnings: str, **fields: Any) -> "Optimum":
         """The same with more warnings, and other values for some of the solution's fields."""
