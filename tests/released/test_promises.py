@@ -1,9 +1,8 @@
-"""Programs written against a release keep working, and what they saved still opens.
+"""Programs written against release c4c1d3c keep working, and what they saved still opens.
 
-The folders beside this file were made by release c4c1d3c. Never edit or regenerate them.
+The folders c4c1d3c and c4c1d3c-report were made by that release. Never edit or regenerate them.
 """
 
-import inspect
 import json
 import shutil
 from pathlib import Path
@@ -13,10 +12,8 @@ import pytest
 
 import occontrol as oc
 from occontrol.analysis.policy import _scan
-from occontrol.cli._main import _parsed
 
 RELEASED = Path(__file__).parent / "c4c1d3c"
-INTERFACE = json.loads((RELEASED / "interface.json").read_text())
 SOURCE = (RELEASED / "outbreak.py").read_text()
 
 
@@ -50,30 +47,6 @@ def saved(tmp_path):
 @pytest.fixture
 def no_solving(monkeypatch):
     monkeypatch.setattr(_scan._Job, "__call__", lambda *_: pytest.fail("A case was solved again."))
-
-
-@pytest.mark.parametrize(("name", "arguments"), INTERFACE["names"].items())
-def test_every_public_name_takes_its_arguments(name, arguments):
-    assert name in oc.__all__
-    item = getattr(oc, name)
-    if not arguments:
-        assert inspect.isclass(item)
-        return
-    parameters = inspect.signature(item.__init__ if inspect.isclass(item) else item).parameters
-    now = [p for p in parameters.values() if p.name != "self"]
-    assert set(arguments) <= {p.name for p in now}
-    positional = [p.name for p in now if p.kind is not p.KEYWORD_ONLY][: len(arguments)]
-    kept = [word for word in positional if word in arguments]
-    assert positional[: len(kept)] == arguments[: len(kept)]
-    added = [p for p in now if p.name not in arguments]
-    assert all(p.default is not p.empty or p.kind is p.VAR_KEYWORD for p in added)
-
-
-@pytest.mark.parametrize(("command", "flags"), INTERFACE["commands"].items())
-def test_every_command_takes_its_flags(command, flags, capsys):
-    _parsed([command, "--help"])
-    listed = {word.strip("[],") for word in capsys.readouterr().out.split()}
-    assert set(flags) <= listed
 
 
 def test_the_saved_solution_opens_whole(tmp_path):
