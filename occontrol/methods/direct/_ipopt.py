@@ -17,6 +17,8 @@ Smooth = Functions | Logarithmic
 
 _COMMON = {
     "sb": "yes",
+    # Otherwise IPOPT reads any ipopt.opt in the working folder.
+    "option_file_name": "",
     "nlp_scaling_method": "none",
     # Bounds must hold exactly: beyond them the equations may be undefined.
     "bound_relax_factor": 0.0,
@@ -25,6 +27,7 @@ _COMMON = {
     # The NLP is scaled already and nearly banded, so MUMPS need not work either out.
     "mumps_permuting_scaling": 0,
     "mumps_scaling": 0,
+    # The order must be 0 or 2 on Apple silicon (CasADi's issue 4374).
     "mumps_pivot_order": 0,
     "mumps_mem_percent": 100,
     # Refine a linear solve only when its residual asks for it.

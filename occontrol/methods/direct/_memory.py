@@ -16,6 +16,8 @@ from occontrol.tracing._memory import Smooth
 
 _COMMON = {
     "sb": "yes",
+    # Otherwise IPOPT reads any ipopt.opt in the working folder.
+    "option_file_name": "",
     "nlp_scaling_method": "none",
     "bound_relax_factor": 0.0,  # beyond its bounds a control may leave the equations undefined
     "diverging_iterates_tol": 1e15,
@@ -23,6 +25,7 @@ _COMMON = {
     "min_refinement_steps": 0,
     # The NLP is scaled already. Minimum fill suits the dense rows of a fractional derivative.
     "mumps_scaling": 0,
+    # The order must be 0 or 2 on Apple silicon (CasADi's issue 4374).
     "mumps_pivot_order": 2,
     "mumps_mem_percent": 100,
     "mumps_permuting_scaling": 0,
