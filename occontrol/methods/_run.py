@@ -1,5 +1,6 @@
 """The settings of one solve, and the watch that stops it on Ctrl-C or at the time limit."""
 
+import math
 import signal
 import threading
 import time
@@ -15,6 +16,10 @@ from occontrol.discretisation._trajectory import Trajectory
 from occontrol.problem._solution import Iteration, Solution
 
 
+# The work of one simulation with its adjoint, as a share of an iteration that uses Hessians.
+GRADIENT_WORK = 0.1
+
+
 class Cause(Enum):
     """Why an attempt failed, as far as the next attempt or the final message depends on it."""
 
@@ -24,6 +29,7 @@ class Cause(Enum):
     ENDLESS = auto()  # a free horizon grows without limit
     CHATTERING = auto()  # or pulses that grow ever higher, where H has no minimum
     UNRESOLVED = auto()  # by any affordable mesh
+    BUDGET = auto()  # the search for other optima has done all the work that it may
 
 
 class Failed(Exception):
@@ -64,20 +70,38 @@ class Run:
     interrupted: bool = False
     latest: Trajectory | None = None
     partial: Solution | None = None  # in its place, where a problem with memory was stopped
+    work: float = 0.0  # the intervals of every iteration so far, of every optimiser
+    most_work: float = math.inf
 
     def elapsed(self) -> float:
         return time.monotonic() - self.began
 
     def should_stop(self) -> bool:
-        return self.interrupted or (
-            self.time_limit is not None and self.elapsed() > self.time_limit
-        )
+        return self.interrupted or self._out_of_time() or self.work > self.most_work
+
+    def _out_of_time(self) -> bool:
+        return self.time_limit is not None and self.elapsed() > self.time_limit
 
     def check(self, latest: Trajectory | None = None) -> None:
         """Keep the latest iterate, and stop here if asked to."""
         self.latest = latest or self.latest
+        if self.work > self.most_work and not (self.interrupted or self._out_of_time()):
+            raise Failed("the search reached its budget of work", None, Cause.BUDGET)
         if self.should_stop():
             raise Stopped
+
+    def count_iteration(self, intervals: int, weight: float = 1.0) -> None:
+        """Add one iteration to the work. It is counted and not timed, so that a run repeats."""
+        self.work += weight * intervals
+
+    @contextmanager
+    def within_budget(self, most_work: float) -> Iterator[None]:
+        """Make every optimiser in the block fail once the work has passed `most_work`."""
+        self.most_work = most_work
+        try:
+            yield
+        finally:
+            self.most_work = math.inf
 
     def say(self, message: str) -> None:
         if self.progress is not None:

@@ -14,7 +14,7 @@ import numpy as np
 from occontrol.backend._calls import Array, call, chain, dense_function
 from occontrol.discretisation._schemes import Scheme
 from occontrol.discretisation._trajectory import Trajectory, without_multipliers
-from occontrol.methods._run import Run
+from occontrol.methods._run import GRADIENT_WORK, Run
 from occontrol.methods._starts import on_mesh
 from occontrol.optimality._curves import sizes_of
 from occontrol.optimality._survey import Survey
@@ -160,6 +160,7 @@ class Shooting:
 
         def merit(z: Array) -> tuple[float, Array]:
             nonlocal best, best_u
+            self.run.count_iteration(trajectory.count, GRADIENT_WORK)
             self.run.check(trajectory)
             u = np.clip(z * unit, lower, upper)[index]
             value, gradient, _ = self._merit(u, weights)

@@ -67,6 +67,7 @@ class _Iteration:
         objectives: list[float] = []
         residuals: list[float] = []
         for _ in range(_MOST_STEPS):
+            self.run.count_iteration(len(self.controls))
             objective, values = model.expand(self.z, self.multipliers)
             objectives.append(objective)
             residuals.append(self._choose_active_set(values))

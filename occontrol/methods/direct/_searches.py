@@ -111,6 +111,7 @@ def _by_ipopt(
     nlp, violations = functions.nlp, []
 
     def stops(z: Array) -> bool:
+        run.count_iteration(nlp.guess.count)
         rows = functions.values(z)[1]
         violations.append(np.maximum(rows - arguments.row_upper, arguments.row_lower - rows).max())
         return run.should_stop() or ends_at(z) or _stagnant(violations)

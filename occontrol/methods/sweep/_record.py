@@ -32,6 +32,7 @@ class Record:
         self.iterations += 1
         self.history.append(Iteration(point.objective, residual, len(point.u)))
         self.run.report(self.history[-1])
+        self.run.count_iteration(len(point.u))
         self.run.check(self.latest)
         suspect = point.objective < -self.survey.largest_objective and rollout.gaps is None
         if suspect and runs_away(system, self.survey, self.latest):
