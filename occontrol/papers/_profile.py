@@ -15,6 +15,7 @@ from occontrol.files._series import Data, MissingColumn, Series, require_coverag
 from occontrol.problem._applicability import UnsuitedModel
 from occontrol.problem._declarations import Control, Free, State
 from occontrol.problem._errors import InputError
+from occontrol.problem._limits import check_period_count
 from occontrol.problem._problem import Problem, active_controls, declared, is_discrete, title
 from occontrol.problem._solution import Solution
 from occontrol.tracing._system import inner_times
@@ -94,9 +95,10 @@ class Choices:
         control, start, end = self.controls[name], self.problem.start_time, self.problem.horizon
         if control.hold is None or name in self.held_at or isinstance(end, Free):
             return None
-        times = (
-            np.arange(start, end, control.hold) if isinstance(control.hold, float) else control.hold
-        )
+        times: Any = control.hold
+        if isinstance(times, float):
+            check_period_count(name, end - start, times)
+            times = np.arange(start, end, times)
         shares = (np.array([*times, *(control.during or ())]) - start) / (end - start)
         return np.append(0.0, inner_times(shares))
 

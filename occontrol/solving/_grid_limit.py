@@ -4,13 +4,48 @@ import casadi as ca
 import numpy as np
 
 from occontrol.discretisation._schemes import RK4
-from occontrol.problem._limits import most_intervals
+from occontrol.problem._errors import InputError
+from occontrol.problem._limits import MAX_INTERVALS, most_intervals
 from occontrol.tracing._memory import MemorySystem
 from occontrol.tracing._system import System
 
 _SPARSE_METHODS = ("direct", "collocation")
 # Allows for the Hessian, which reaches twice as far as a step, and for the fill of its factors.
 _FILL = 4
+
+
+def check_grid(system: System | MemorySystem, method: str, intervals: int | None) -> None:
+    """Refuse, before any work, a solve whose coarsest grid is already too large."""
+    limit = grid_limit(system, method)
+    if system.trace.discrete:
+        if intervals is not None:
+            raise InputError("In discrete time the steps are the grid, so leave intervals out.")
+        if system.span > MAX_INTERVALS or len(system.breakpoints) > limit:
+            raise InputError(
+                f"{system.span:.0f} steps is beyond the limit of {limit} for solving a problem of "
+                "this size. Shorten the horizon, or take longer steps."
+            )
+    needed = max(intervals or 0, len(system.breakpoints))
+    if needed > limit:
+        raise InputError(
+            f"{needed} intervals is beyond the limit of {limit} for a problem of this size. "
+            "Leave intervals out, or use fewer data points."
+        )
+    if isinstance(system, MemorySystem) and system.fractional and intervals is None:
+        _check_fractional_grid(system)
+
+
+def _check_fractional_grid(system: MemorySystem) -> None:
+    """The error is estimated by halving the mesh, so the first mesh must leave room for that."""
+    from occontrol.discretisation.memory import _mesh  # it loads only for problems with memory
+
+    needed = len(_mesh.halved(system, _mesh.first_mesh(system)))
+    if needed > _mesh.most_intervals(system):
+        raise InputError(
+            f"{system.title} needs a grid of at least {needed} intervals, which is beyond the "
+            f"limit of {_mesh.most_intervals(system)} for a fractional order with {system.n} "
+            "states and integrals. Use fewer states, periods or data points."
+        )
 
 
 def grid_limit(system: System | MemorySystem, method: str) -> int:

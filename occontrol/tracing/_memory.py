@@ -17,6 +17,7 @@ from occontrol.backend._calls import Array, dense_function, over
 from occontrol.problem._applicability import HasMemory, UnsuitedModel
 from occontrol.problem._declarations import Control, Free
 from occontrol.problem._errors import ModelError
+from occontrol.problem._limits import check_period_count
 from occontrol.problem._problem import Problem, active_controls, kernel_of, optional, title
 from occontrol.problem._variables import Functional
 
@@ -99,14 +100,15 @@ class MemorySystem:
         self.rest, self.chosen = np.clip(self.off, self.lower, self.upper), self.lower < self.upper
         self.control_names = [name for name, own in zip(controls, self.chosen, strict=True) if own]
         # The scaled times at which each control may change, or None; and between which it acts.
-        self.holds = [self._hold_times(control) for control in controls.values()]
+        self.holds = [self._hold_times(name, control) for name, control in controls.items()]
         self.held = np.array([times is not None for times in self.holds], dtype=bool)
         self._middle = np.nan_to_num([self.lower, self.upper], posinf=0, neginf=0).mean(axis=0)
         self._damping = np.zeros(self.m)
         self.windows = [self.scaled(c.during or (-np.inf, np.inf)) for c in controls.values()]
 
-    def _hold_times(self, control: Control) -> Array | None:
+    def _hold_times(self, name: str, control: Control) -> Array | None:
         if isinstance(control.hold, float):
+            check_period_count(name, self.span, control.hold)
             return inner_times(np.arange(0, self.span, control.hold) / self.span)
         return None if control.hold is None else inner_times(self.scaled(control.hold))
 
