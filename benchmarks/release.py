@@ -7,22 +7,20 @@ included. Commands are wall time, start-up included.
 """
 
 import argparse
-import io
 import json
 import subprocess
 import sys
-import tarfile
 import tempfile
 import time
 from pathlib import Path
 from statistics import geometric_mean, median
 
-from tables import AS_INSTALLED, met, provenance, table
+from checkouts import ROOT, environment_for, unpack_commit
+from tables import met, provenance, table
 
 import occontrol as oc
 from occontrol.benchmarking._process import ONE_THREAD
 
-ROOT = Path(__file__).parents[1]
 CASES = [
     (paper, name)
     for paper in ("akanni", "asmamaw", "omede", "otoo", "yusuf")
@@ -47,14 +45,6 @@ for line in sys.stdin:
     if os.wait()[1]:
         print("null", flush=True)
 """
-
-
-def environment(source: Path, folder: Path) -> dict[str, str]:
-    """One in which `source` is what gets imported, whichever version is installed."""
-    folder.mkdir()
-    (folder / "occontrol").symlink_to(source / "occontrol")
-    (folder / "occontrol_problems").symlink_to(source / "problems")
-    return {**AS_INSTALLED, "PYTHONPATH": str(folder)}
 
 
 def solves(sides: list[dict[str, str]], folder: Path, repeats: int) -> list[list[object]]:
@@ -119,14 +109,10 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=1)
     parser.add_argument("--only", choices=["solves", "commands"])
     options = parser.parse_args()
-    archive = subprocess.run(
-        ["git", "archive", options.commit], cwd=ROOT, capture_output=True, check=True
-    )
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        with tarfile.open(fileobj=io.BytesIO(archive.stdout)) as files:
-            files.extractall(folder / "old", filter="data")
-        sides = [environment(folder / "old", folder / "a"), environment(ROOT, folder / "b")]
+        old = unpack_commit(options.commit, folder)
+        sides = [environment_for(old, folder / "a"), environment_for(ROOT, folder / "b")]
         parts = [part for part in (solves, commands) if options.only in (None, part.__name__)]
         rows = [line for part in parts for line in part(sides, folder, options.repeats)]
     header = ["", f"seconds at {options.commit}", "seconds now", "times as fast", "target", "met"]

@@ -89,7 +89,7 @@ def lake(rng: np.random.Generator) -> oc.Problem:
     """A turbid lake recycles its phosphorus, and clears only if the load is cut far enough."""
     loss = rng.uniform(0.52, 0.6)
     load = rng.uniform(0.03, 0.07)
-    damage = 10 ** rng.uniform(-3, -2)
+    damage = 10 ** rng.uniform(-2, -1.2)
 
     class Lake(oc.Problem):
         horizon = int(rng.uniform(80, 250))
@@ -109,7 +109,7 @@ def replacement(rng: np.random.Generator) -> oc.Problem:
     """Released mosquitoes that carry Wolbachia spread unaided above a threshold frequency."""
     speed = rng.uniform(0.1, 0.4)
     threshold = rng.uniform(0.2, 0.45)
-    weight = 10 ** rng.uniform(-0.9, 0) * speed**2 * threshold**2
+    weight = 10 ** rng.uniform(-0.3, 0.3) * speed**2 * threshold**2
 
     class Replacement(oc.Problem):
         horizon = int(rng.uniform(40, 120) / speed)
@@ -129,7 +129,7 @@ def rescue(rng: np.random.Generator) -> oc.Problem:
     """A stock below its threshold collapses, unless it is restocked at a linear cost."""
     growth = rng.uniform(0.8, 2)
     threshold = rng.uniform(0.25, 0.45)
-    price = rng.uniform(15, 60)
+    price = rng.uniform(40, 140)
 
     class Rescue(oc.Problem):
         horizon = int(rng.uniform(30, 70))
