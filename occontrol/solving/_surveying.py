@@ -154,6 +154,10 @@ def _state_sizes(system: System, trials: list[_Trial]) -> tuple[Array, bool]:
     peaks = np.array([np.abs(trial.x).max(axis=0) for trial in trials])
     largest, limit = peaks.max(axis=0), _OUT_OF_PROPORTION * system.stated_sizes.max()
     sizes = np.where(largest > 0, np.minimum(largest, limit), system.stated_sizes)
+    # A simulation may leave a state's bounds far behind, but no solution does.
+    for k, state in enumerate(system.trace.states.values()):
+        if state.lower is not None and state.upper is not None:
+            sizes[k] = min(sizes[k], system.stated_sizes[k])
     return sizes, bool(peaks.max(axis=1).min() > _OUT_OF_PROPORTION * limit)
 
 
