@@ -4,6 +4,7 @@ Each entry is declared again as a variable of its own, named as in "S[old]". Onl
 methods see arrays: everything else in occontrol works on the entries.
 """
 
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from itertools import product
@@ -81,8 +82,8 @@ def _axis(given: Any, name: str) -> tuple[str, ...]:
             "for a matrix, groups=(rows, columns)."
         )
     groups = tuple(map(str, given))
-    for group in groups:
-        if not group.strip() or set(group) & set("[],") or groups.count(group) > 1:
+    for group, count in Counter(groups).items():
+        if not group.strip() or set(group) & set("[],") or count > 1:
             raise ModelError(
                 f"{name} has the group {group!r}. Each needs a name of its own, with no comma or "
                 "square bracket."

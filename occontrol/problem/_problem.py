@@ -1,7 +1,7 @@
 """The base class of every problem: its declarations, its variants and its strategies."""
 
-from collections.abc import Mapping, Sequence
-from copy import copy
+from collections.abc import Iterator, Mapping, MappingView, Sequence
+from copy import copy, deepcopy
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
@@ -16,7 +16,7 @@ from ._derivatives import Derivative, Kernel
 from ._errors import InputError, ModelError, UnknownVariable, suggest
 from ._groups import Grouped, entries_of, entry_names, grouping
 from ._interface import Interface
-from ._limits import MAX_CONTROLS, MAX_STATES
+from ._limits import check_declared_sizes
 from ._members import declarations_in, helpers_in, members_of, with_value
 from ._repeats import NoRepeats
 from ._times import check_steps, check_within, checked_times
@@ -85,6 +85,7 @@ class Problem(Interface, metaclass=NoRepeats):
 
     _declared: dict[str, Declaration]  # with each array's entries in its place
     _groups: dict[str, Grouped]
+    _changes: dict[str, Any]  # as given, the latest last; the check on plain floats reads them
     _helpers: frozenset[str]
     _active: tuple[str, ...]
     _strategy: str | None
@@ -92,13 +93,16 @@ class Problem(Interface, metaclass=NoRepeats):
     def __init__(self, /, **changes: Any) -> None:
         members = members_of(type(self), Problem)
         vars(self).update(_declared={}, _groups={}, _helpers=helpers_in(members), _strategy=None)
-        for name, item in declarations_in(type(self), members).items():
+        vars(self)["_changes"] = {}
+        declarations = declarations_in(type(self), members)
+        check_declared_sizes(type(self).__name__, declarations)
+        for name, item in declarations.items():
             if grouped := grouping(name, item):
                 self._groups[name], vars(self)[name] = grouped, item
             self._declared.update(entries_of(name, item, grouped) if grouped else {name: item})
         vars(self)["_active"] = tuple(declared(self, Control))
         self._apply(changes)
-        _check_sizes(self)
+        _check_has_a_state(self)
         _check_strategies(self)
 
     def _apply(self, changes: Mapping[str, Any]) -> None:
@@ -121,6 +125,10 @@ class Problem(Interface, metaclass=NoRepeats):
         derivative_of(self)  # checks the order
         if is_discrete(self):
             check_steps(self._declared, self.start_time, self.horizon)
+        earlier = {name: value for name, value in self._changes.items() if name not in changes}
+        vars(self)["_changes"] = earlier | {
+            name: _snapshot(value) for name, value in changes.items()
+        }
 
     def _declare(self, items: Mapping[str, Declaration], **settings: Any) -> None:
         items = {name: replace(item, **item._checked(name)) for name, item in items.items()}
@@ -314,13 +322,16 @@ def _redeclared(problem: Problem, name: str, value: Any) -> dict[str, Declaratio
     raise ModelError(message)
 
 
-def _check_sizes(problem: Problem) -> None:
-    for noun, count, limit in (
-        ("states", len(declared(problem, State)), MAX_STATES),
-        ("controls", len(declared(problem, Control)), MAX_CONTROLS),
-    ):
-        if count > limit:
-            raise ModelError(f"{title(problem)} has {count} {noun}; the limit is {limit}.")
+def _snapshot(value: Any) -> Any:
+    """A copy that later edits of the user's arrays cannot reach, and that can be pickled."""
+    if isinstance(value, Declaration):
+        return replace(value, **{key: _snapshot(item) for key, item in vars(value).items()})
+    if isinstance(value, Iterator | MappingView):  # times, which have been read already
+        return tuple(value)
+    return deepcopy(dict(value) if isinstance(value, Mapping) else value)
+
+
+def _check_has_a_state(problem: Problem) -> None:
     if not declared(problem, State):
         raise ModelError(f"{title(problem)} declares no state. Add one: `x = oc.State(1.0)`.")
 

@@ -6,6 +6,7 @@ from typing import Any
 
 from ._declarations import Control, Declaration, Event, Free, Input
 from ._errors import ModelError, suggest
+from ._limits import check_step_count
 from ._values import finite
 
 
@@ -55,6 +56,7 @@ def check_steps(declared: Mapping[str, Declaration], start: float, horizon: floa
     """What discrete time rules out."""
     if isinstance(horizon, Free):
         raise ModelError("next_state needs a fixed horizon. Solve for several and compare them.")
+    check_step_count(horizon - start)
     times = {"start_time": [start], "The horizon": [horizon]}
     for name, item in declared.items():
         if isinstance(item, Event):
