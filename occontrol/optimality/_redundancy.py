@@ -4,6 +4,8 @@ The multipliers are unique where the active constraints' gradients are linearly 
 (Nocedal and Wright, Numerical Optimization, 2006, section 12.2).
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from occontrol.backend._calls import Array
@@ -47,7 +49,7 @@ def _along_the_path(found: Residuals) -> list[str]:
     votes = np.zeros(tight.shape[1])
     for rows, chosen in zip(normals, tight[k], strict=True):
         rows = np.vstack([rows, bounds])[chosen]
-        votes[chosen] += _dependent(rows, np.linalg.norm(rows, axis=1))
+        votes[chosen] += _dependence(rows, np.linalg.norm(rows, axis=1)).involved
     involved = votes / _TIMES_TRIED * overlap[-1] >= _OVERLAP
     names = [*map(repr, system.path_names), *(f"the bound on {u}" for u in system.unknown_names)]
     return [names[i] for i in np.flatnonzero(involved)] if involved.sum() > 1 else []
@@ -61,29 +63,52 @@ def _at_the_end(found: Residuals) -> list[str]:
         return []
     end = trajectory.x[-1], trajectory.u[-1, 1], 1.0
     normals = sparse_jacobians(system, "end", *end).dense()[1 + tight]
-    k = np.arange(max(trajectory.count, 2 * len(tight))) % trajectory.count
+    rows = normals[:, system.n :] * sizes.u
+    gross = np.abs(rows)
     rng = np.random.default_rng(0)
-    x = trajectory.x[k] + _SPREAD * sizes.x * rng.random((2, len(k), system.n))
-    u = trajectory.u[k, 0] + _SPREAD * sizes.u * rng.uniform(-1, 1, (2, len(k), system.m))
-    f, _ = system.evaluate(system.rhs, x, np.clip(u, system.lower, system.upper), found.middles[k])
+    rank = -1
+    # One sample shows one direction in which an interval can move the states, but a single map,
+    # as that of `at`, may have several. So sample until another round shows no new direction.
+    while True:
+        changes = _sample_changes(found, rng)
+        if not changes.size:
+            return []
+        rows = np.hstack([rows, normals[:, : system.n] @ changes])
+        gross = np.hstack([gross, np.abs(normals[:, : system.n]) @ np.abs(changes)])
+        dependence = _dependence(rows, np.linalg.norm(gross, axis=1))
+        involved = tight[dependence.involved]
+        if len(involved) < 2:
+            return []
+        if dependence.rank <= rank:
+            return [repr(system.end_names[i]) for i in involved]
+        rank = dependence.rank
+
+
+def _sample_changes(found: Residuals, rng: np.random.Generator) -> Array:
+    """Return (n, intervals) differences of the rates at two random points near the trajectory."""
+    system, trajectory, sizes = found.system, found.trajectory, found.sizes
+    count = trajectory.count
+    x = trajectory.x[:-1] + _SPREAD * sizes.x * rng.random((2, count, system.n))
+    u = trajectory.u[:, 0] + _SPREAD * sizes.u * rng.uniform(-1, 1, (2, count, system.m))
+    f, _ = system.evaluate(system.rhs, x, np.clip(u, system.lower, system.upper), found.middles)
     changes = (f[0] - f[1])[np.isfinite(f).all(axis=(0, 2))].T
-    if changes.shape[1] < len(tight):
-        return []
     # Each time counts alike, however large the rates are then.
-    changes /= np.maximum(np.abs(changes.T / sizes.x).max(axis=1), np.finfo(float).tiny)
-    direct = normals[:, system.n :] * sizes.u
-    rows = np.hstack([normals[:, : system.n] @ changes, direct])
-    gross = np.hstack([np.abs(normals[:, : system.n]) @ np.abs(changes), direct])
-    involved = tight[_dependent(rows, np.linalg.norm(gross, axis=1))]
-    return [repr(system.end_names[i]) for i in involved] if len(involved) > 1 else []
+    return changes / np.maximum(np.abs(changes.T / sizes.x).max(axis=1), np.finfo(float).tiny)
 
 
-def _dependent(rows: Array, lengths: Array) -> Array:
-    """Which rows take part in a combination that vanishes. A row of zeros is left out."""
-    usable, involved = np.isfinite(lengths) & (lengths > 0), np.zeros(len(rows), dtype=bool)
-    if usable.any():
-        unit = rows[usable] / lengths[usable, None]
-        combinations, values, _ = np.linalg.svd(unit, full_matrices=len(unit) > unit.shape[1])
-        null = combinations[:, np.count_nonzero(values > _DEPENDENT) :]
-        involved[usable] = np.linalg.norm(null, axis=1) > _INVOLVED
-    return involved
+class _Dependence(NamedTuple):
+    involved: Array  # for each row, whether it takes part in a combination that vanishes
+    rank: int
+
+
+def _dependence(rows: Array, lengths: Array) -> _Dependence:
+    """Find the vanishing combinations of rows divided by `lengths`. A row of zeros is left out."""
+    usable = np.isfinite(lengths) & (lengths > 0)
+    involved = np.zeros(len(rows), dtype=bool)
+    if not usable.any():
+        return _Dependence(involved, 0)
+    unit = rows[usable] / lengths[usable, None]
+    combinations, values, _ = np.linalg.svd(unit, full_matrices=len(unit) > unit.shape[1])
+    rank = int(np.count_nonzero(values > _DEPENDENT))
+    involved[usable] = np.linalg.norm(combinations[:, rank:], axis=1) > _INVOLVED
+    return _Dependence(involved, rank)
