@@ -42,7 +42,8 @@ def settled_change(earlier: list[Residuals], found: Residuals, tol: float) -> fl
     """The objective's last change, if refining no longer moves it although the estimate fell."""
     gap = found.gap.sum()
     coarser = [k for k, other in enumerate(earlier) if other.gap.sum() > _GAP_FALL * gap]
-    if not coarser or gap > PESSIMISM * tol or found.valleys.gain.any():
+    # A held control that is stuck away from its optimum leaves the objective unchanged too.
+    if not coarser or max(gap, found.held_gap) > PESSIMISM * tol or found.valleys.gain.any():
         return None
     changes = [abs(other.objective - found.objective) for other in earlier[coarser[-1] :]]
     change = max(changes) / found.sizes.objective
