@@ -128,7 +128,7 @@ def simulated(system: System, given: Given) -> Simulated:
         fractions = resolved_times(fractions, sample)
     found = _integrated(system, given, fractions, sample)
     for row, _ in system.peaks if not system.trace.discrete else ():  # it lies between two rows
-        (excess,) = system.evaluate(system.path, found.x, found.u, off_the_jumps(found.s))
+        excess = system.path_excess(found.x, found.u, off_the_jumps(found.s))
         rows = np.clip(excess[:, row].argmax() + np.array([-1, 1]), 0, len(found.s) - 1)
         before, after = _fractions(system, found.s[rows])
         finer = np.union1d(fractions, np.linspace(before, after, _AROUND_A_PEAK)[1:-1])
@@ -157,7 +157,7 @@ def _integrated(
         raise SolveError(f"Under these controls {blow_up(system, s, x, pairs)}.")
     for row, j in system.peaks:
         inside = ends(s) + MARGIN * np.diff(s)[:, None] * [1, -1]
-        u[:, j] = system.evaluate(system.path, ends(x), pairs, inside)[0][..., row].max()
+        u[:, j] = system.path_excess(ends(x), pairs, inside)[..., row].max()
     objective = system.sign * (cost[-1] + system.at_end(x[-1], u[-1])[0])
     if not np.isfinite(objective):
         raise SolveError(

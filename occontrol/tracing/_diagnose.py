@@ -1,19 +1,24 @@
 """Put numerical trouble into words that name the equation, the compartment and the time."""
 
+from collections.abc import Iterator
+
 import casadi as ca
 import numpy as np
 
 from occontrol.backend._calls import Array, dense_function
-from occontrol.problem._declarations import Compartment
+from occontrol.problem._declarations import Compartment, Free
 from occontrol.problem._errors import ModelError
 from occontrol.problem._notices import Notice, Topic
+from occontrol.problem._variables import Functional
 
+from ._rewriting import SHORTEST_HORIZON
 from ._system import MARGIN, System
 from ._timeline import SAME_TIME
 from ._trace import Trace
 
 # A compartment is negative once it is below zero by this share of its largest value.
 NEGATIVE_NOISE = 1e-7
+_ON_LIMIT = 1e-6  # A free horizon is on a limit within this share of its length.
 _ROWS_TRIED, _CONTROLS_TRIED = 32, 32
 _CAUSES = "Look for 0/0, log(0), sqrt(0) or a root of a negative number"
 
@@ -66,6 +71,39 @@ def blow_up(system: System, s: Array, x: Array, u: Array) -> str:
         f"and {system.time(s[last + 1], u):.6g}, led by {equation_names(system)[culprit]} "
         f"(last value {x[last, culprit]:.4g}). Check its signs and units, or shorten the horizon"
     )
+
+
+def horizon_warnings(system: System, duration: float) -> list[str]:
+    """Say if a free horizon ends on a limit, and which: its own bound, or a time that it awaits."""
+    horizon, end = system.problem.horizon, system.t0 + duration
+    assert isinstance(horizon, Free)
+
+    def ends_at(time: float | None) -> bool:
+        return time is not None and abs(end - time) <= _ON_LIMIT * duration
+
+    if horizon.lower is not None and horizon.lower == horizon.upper:
+        return []
+    if ends_at(horizon.lower) or duration <= SHORTEST_HORIZON * (1 + _ON_LIMIT):
+        return [f"The free horizon is at its lower bound, t = {end:g}."]
+    for cause, time in _awaited_times(system.trace):
+        if ends_at(time):
+            return [
+                f"The free horizon ends at t = {time:g}, the earliest that it can, because it must "
+                f"last until {cause}. A shorter one may be better: solve without that, and compare."
+            ]
+    if ends_at(horizon.upper):
+        return [f"The free horizon is at its upper bound, t = {horizon.upper:g}."]
+    return []
+
+
+def _awaited_times(trace: Trace) -> Iterator[tuple[str, float | None]]:
+    """What must happen within a free horizon, each with the earliest time at which it can."""
+    for name, event in trace.events.items():
+        for time in event.times:
+            yield f"the event {name}", time.lower if isinstance(time, Free) else time
+    for asked in trace.asked(Functional.AT):
+        if isinstance(asked.when, float):
+            yield f"the time of oc.at({asked.when:g}, ...)", asked.when
 
 
 def first_negative_rows(trace: Trace, x: Array) -> dict[int, int]:

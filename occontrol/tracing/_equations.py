@@ -13,7 +13,10 @@ from occontrol.backend._calls import dense_function
 from occontrol.problem._errors import ModelError
 
 from ._kinks import corners, jump_conditions, rounded, with_guarded_roots
+from ._knots import has_knots, round_knots
 from ._rewriting import Rewriting
+from ._roles import names_in
+from ._trace import Trace
 
 _REMEMBERED = 8
 remembered: OrderedDict[bytes, "Equations"] = OrderedDict()
@@ -30,15 +33,23 @@ class Equations:
         sign = -1.0 if trace.problem.maximize else 1.0
         u = ca.vertcat(ca.SX(0, 1), *(one.symbol for one in (*form.controls, *form.constants)))
         parts = with_guarded_roots(parts)
-        whole, variables = ca.vertcat(*parts), ca.vertcat(x, u)
-        self.has_corners = bool(corners(whole, variables))
         free_time = ca.depends_on(form.time, u)
-        conditions = jump_conditions(
-            ca.vertcat(*parts[:2]), ca.vertcat(variables, trace.t) if free_time else variables
-        )
+        # With a free time, the corners and jumps in time move across the mesh as a state's do.
+        moving = ca.vertcat(x, trace.t) if free_time else x
+        whole = ca.vertcat(*parts)
+        knotted = _inputs_with_knots(trace, whole) if free_time else []
+        self.has_corners = bool(knotted or corners(whole, ca.vertcat(moving, u)))
+        conditions = jump_conditions(ca.vertcat(*parts[:2]), ca.vertcat(moving, u))
         widths = arguments = ca.SX(0, 1)
         if smooth:
-            whole, widths, arguments = rounded(whole, x, u)
+            whole, widths, arguments = rounded(whole, moving, u)
+            for name in knotted:
+                width_and_lift = ca.SX.sym("width", 2)
+                knots = round_knots(trace.inputs[name], trace.t, width_and_lift[0])
+                symbol = trace.symbols[name]
+                whole = ca.substitute(whole, symbol, symbol + knots.correction)
+                widths = ca.vertcat(widths, width_and_lift)
+                arguments = ca.vertcat(arguments, knots.side)
             parts = ca.vertsplit(whole, np.cumsum([0] + [part.numel() for part in parts]).tolist())
         self.corner_count = widths.numel()
         span = [] if ca.depends_on(form.duration, u) else [form.duration]
@@ -48,7 +59,8 @@ class Equations:
         def timed(expressions: list[Any], time: Any) -> Any:
             return ca.substitute([*map(trace.with_data, expressions)], [trace.t], [time])
 
-        f, cost, g, arguments, conditions = timed([*parts[:3], arguments, conditions], form.time)
+        f, cost, arguments, conditions = timed([*parts[:2], arguments, conditions], form.time)
+        (g,) = timed([parts[2]], form.path_time)
         payoff, h = timed(parts[3:], form.start + form.duration)
         # Per unit of the user's time, or per map. A scheme scales its step, which takes less work.
         self.rates = dense_function("rates", [x, u, s, p], [f, sign * cost])
@@ -84,9 +96,19 @@ class Equations:
         return dense_function("clock", self._symbols[1::2], [ca.vertcat(*times)])
 
     @cached_property
+    def imposed(self) -> Any:
+        """s -> for each path constraint, 1 if it is imposed there and otherwise 0."""
+        return dense_function("imposed", [self._form.s], [self._form.imposed])
+
+    @cached_property
     def applied(self) -> Any:
         """(x, u, s, p) -> every declared control, as the user's equations feel it."""
         return dense_function("applied", self._symbols, [self._form.applied])
+
+
+def _inputs_with_knots(trace: Trace, expressions: Any) -> list[str]:
+    used = names_in(expressions)
+    return [name for name, data in trace.inputs.items() if name in used and has_knots(data)]
 
 
 def equations_of(form: Rewriting, smooth: bool) -> Equations:
@@ -95,7 +117,7 @@ def equations_of(form: Rewriting, smooth: bool) -> Equations:
     parts = [form.f, form.cost, form.g, form.payoff, form.h]
     known = [*trace.symbols.values(), form.x, *(one.symbol for one in unknowns)]
     symbols = ca.symvar(ca.vertcat(*known, form.s, form.start, form.duration))
-    timing = [form.time, form.schedule.pace(), form.applied]
+    timing = [form.time, form.path_time, form.schedule.pace(), form.applied]
     try:
         expressions = ca.Function("traced", [ca.vertcat(*symbols)], parts + timing).serialize()
     except RuntimeError as error:

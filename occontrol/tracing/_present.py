@@ -10,7 +10,7 @@ import numpy as np
 from occontrol.backend._calls import Array, dense_function
 from occontrol.problem._solution import Arc, Solution
 
-from ._rewriting import START
+from ._schedule import START
 from ._system import System
 from ._table import JUMP_WIDTH, off_the_jumps
 

@@ -24,16 +24,21 @@ import numpy as np
 from occontrol.backend._calls import Array
 from occontrol.problem._declarations import Control, Free
 from occontrol.problem._errors import ModelError
-from occontrol.problem._limits import MAX_INTERVALS
+from occontrol.problem._limits import check_period_count
 from occontrol.problem._variables import Functional
 
+from ._imposing import (
+    scaled_time_seen,
+    where_a_step_has_ended,
+    where_controls_act,
+    where_states_are_set,
+)
 from ._roles import names_in
-from ._schedule import Mark, Plan, Schedule, orders
+from ._schedule import START, Mark, Plan, Schedule, in_time_order, orders
 from ._ties import Ties
 from ._trace import Constraint, Trace
 
-START = ("start",)  # the label of the map that sets the initial state
-_SHORTEST = 1e-9  # of a free horizon, which must stay positive
+SHORTEST_HORIZON = 1e-9  # of a free horizon, which must stay positive
 
 
 @dataclass
@@ -141,7 +146,9 @@ class Rewriting:
             if not self._is_felt(asked.symbol):  # as under a weight of zero
                 self._replaced.append((asked.symbol, ca.SX(0)))
                 continue
-            peak = self._add_constant(f"peak {number}", asked.symbol, Free(), 0.0)
+            negative = asked.symbol.name() in self.trace.negative_peaks
+            bounds = Free(upper=0.0) if negative else Free()
+            peak = self._add_constant(f"peak {number}", asked.symbol, bounds, 0.0)
             self.peaks.append((len(self.path), peak))
             self.path.append(Constraint(peak.name, asked.expression, asked.symbol))
 
@@ -190,7 +197,7 @@ class Rewriting:
             fixed += self.plan.switches
         else:
             moving.append(list(self.plan.switches))
-        possible = orders([sorted(fixed, key=lambda mark: mark.lower), *moving], t0, horizon)
+        possible = orders([in_time_order(fixed, t0, horizon), *moving], t0, horizon)
         self.order_count, marks = len(possible), possible[order]
         symbols = self.s, self.start, self.duration
         self.schedule = schedule = Schedule(marks, t0, symbols, trace.discrete)
@@ -199,7 +206,7 @@ class Rewriting:
         self.terminal += [Constraint(*limit) for limit in schedule.limits]
         if isinstance(trace.problem.horizon, Free):
             lower, upper, guess = marks[-1].lower - t0, marks[-1].upper - t0, horizon.guess
-            lower = lower or _SHORTEST * min(upper, 1.0)
+            lower = lower or SHORTEST_HORIZON * min(upper, 1.0)
             guess = None if guess is None else float(np.clip(guess - t0, lower, upper))
             self._add_constant("the horizon", self.duration, Free(lower, upper, guess), lower)
             self._replaced.append((trace.horizon, self.start + self.duration))
@@ -209,8 +216,7 @@ class Rewriting:
         end = self.trace.horizon
         times: Any = control.hold
         if isinstance(times, float):
-            if (end - self.t0) / times > MAX_INTERVALS:
-                raise ModelError(f"hold= of {name} gives more than {MAX_INTERVALS} periods.")
+            check_period_count(name, end - self.t0, times)
             times = self.t0 + np.arange(0, end - self.t0, times)
         margin = 1e-9 * (end - self.t0)
         return [float(t) for t in np.array(times) if self.t0 + margin < t < end - margin]
@@ -243,14 +249,15 @@ class Rewriting:
     def _rate(self, value: Unknown, control: Control) -> Unknown:
         """The control becomes a state, and its rate is returned to take its place."""
         name, symbol, off = value.name, value.symbol, control.off
-        rate = Unknown(
-            name, ca.SX.sym(f"{name}'"), -control.rate, control.rate, window=value.window
-        )
+        window = value.window
+        if self.trace.discrete and control.during and window[0] > 0:
+            # A step's rate leads to the next step's value, so it must act one step earlier.
+            window = float(self.scaled(control.during[0] - 1)), window[1]
+        rate = Unknown(name, ca.SX.sym(f"{name}'"), -control.rate, control.rate, window=window)
         if control.during and value.rest != off:
             raise ModelError(f"{name} has rate= and during=, so off= must lie within its bounds.")
-        k = self._add_state(
-            Hidden(name, symbol, _inside(self.s, value.window, rate.symbol, 0), value.rest)
-        )
+        change = _inside(self.s, window, rate.symbol, 0)
+        k = self._add_state(Hidden(name, symbol, change, value.rest))
         if control.hold is not None:
             label, times = (
                 ("hold", name),
@@ -324,13 +331,10 @@ class Rewriting:
 
     def _assemble(self) -> None:
         trace, schedule = self.trace, self.schedule
-        labels = [("event", name) for name in trace.events]
         self.applied = _column([self._applied(*pair) for pair in trace.controls.items()])
-        counts, arrivals = (
-            [count(label) for label in labels]
-            for count in (schedule.count, schedule.count_on_arrival)
-        )
-        self.g = self._along(self._substituted(_excesses(self.path), arrivals))
+        counts = [schedule.count(("event", name)) for name in trace.events]
+        self.time = ca.floor(schedule.time()) if trace.discrete else schedule.time()
+        self._impose_path(self._substituted(_excesses(self.path), counts))
         self.x = ca.vertcat(trace.x, *(state.symbol for state in self.hidden))
         f = ca.vertcat(trace.dynamics, *(state.rate for state in self.hidden), trace.running_cost)
         maps = dict.fromkeys(phase.label for phase in schedule.phases if phase.label)
@@ -345,33 +349,64 @@ class Rewriting:
         totals = [len(event.times) for event in trace.events.values()]
         end = self._substituted(ca.vertcat(trace.terminal_cost, _excesses(self.terminal)), totals)
         self.payoff, self.h = end[0], end[1:, 0]
-        self.time = ca.floor(schedule.time()) if trace.discrete else schedule.time()
         self.flowing = ca.SX(0) if trace.discrete else schedule.within(None) if maps else ca.SX(1)
 
-    def _along(self, g: Any) -> Any:
-        """The path constraints, kept from the points in a map at which they mean nothing."""
-        trace, schedule = self.trace, self.schedule
-        if not schedule.timeline.maps.any():
-            return g
-        controls, rows = _column([control.symbol for control in self.controls]), []
-        for row, constraint in zip(ca.vertsplit(g) if self.path else (), self.path, strict=True):
-            slack, mixed = float(constraint.equality) - 1, ca.depends_on(row, controls)
-            if trace.discrete and mixed:
-                # A step has its control at the left end and its constraints at the right.
-                symbol = ca.SX.sym("excess")
-                self._add_state(
-                    Hidden(f"constraint {constraint.name!r}", symbol, row - symbol, slack)
-                )
-                row = symbol
-                self.carried.append(constraint.name)
-            elif trace.discrete:
-                row = ca.substitute(trace.with_data(row), trace.t, schedule.time_on_arrival())
-            elif mixed and not constraint.equality:
-                row = ca.if_else(schedule.within(None), row, slack)
-            if schedule.maps_of(START) and not (mixed and constraint.equality):
-                row = ca.if_else(schedule.count_on_arrival(START), row, slack)
-            rows.append(row)
-        return _column(rows)
+    def _impose_path(self, excesses: Any) -> None:
+        """Set `g`, which has room to spare wherever its row of `imposed` is 0.
+
+        Time in `g` is `path_time`. See `_imposing` for the rules.
+        """
+        schedule = self.schedule
+        discrete = self.trace.discrete
+        self.g = excesses
+        self.path_time = self.time
+        self.imposed = ca.SX.ones(len(self.path))
+        if not (self.path and schedule.timeline.maps.any()):
+            return
+        seen = scaled_time_seen(schedule, discrete)
+        self.path_time = ca.substitute(self.time, self.s, seen)
+        self.g = ca.substitute(excesses, self.s, seen)
+        on_states = where_states_are_set(schedule)
+        on_controls = where_controls_act(schedule, discrete)
+        unknowns = _column([control.symbol for control in self.controls])
+        for k, constraint in enumerate(self.path):
+            slack = 0.0 if constraint.equality else -1.0
+            mixed = ca.depends_on(excesses[k], unknowns)
+            if mixed and discrete:
+                self.g[k] = self._carry(constraint.name, excesses[k], slack)
+                self.imposed[k] = where_a_step_has_ended(schedule)
+            elif mixed:
+                kept = constraint.equality and self._can_hold_in_maps(constraint, excesses[k])
+                self.imposed[k] = 1 if kept else schedule.within(None)
+            elif constraint.bounded_state is None and self._controls_in(constraint):
+                self.imposed[k] = on_controls
+            else:
+                self.imposed[k] = on_states
+            self.g[k] = ca.if_else(self.imposed[k], self.g[k], slack)
+
+    def _carry(self, name: str, excess: Any, slack: float) -> Any:
+        """Add a state that takes a constraint from a step's left end, where its control is, to the
+        right end, where constraints are imposed.
+        """
+        symbol = ca.SX.sym("excess")
+        self._add_state(Hidden(f"constraint {name!r}", symbol, excess - symbol, slack))
+        self.carried.append(name)
+        return symbol
+
+    def _controls_in(self, constraint: Constraint) -> list[Control]:
+        used = names_in(constraint.excess)
+        return [control for name, control in self.trace.controls.items() if name in used]
+
+    def _can_hold_in_maps(self, equality: Constraint, excess: Any) -> bool:
+        """Whether an equality on controls restricts nothing if it is imposed in maps too.
+
+        That keeps its Jacobian of full rank. But a held control cannot follow what changes there.
+        """
+        if all(control.hold is None for control in self._controls_in(equality)):
+            return True
+        trace = self.trace
+        changing = [self.s, trace.t, trace.x, trace.vector([*trace.inputs, *self.limited])]
+        return not ca.depends_on(excess, _column(changing))
 
 
 def _mark(time: float | Free, earliest: float, latest: float) -> Mark:

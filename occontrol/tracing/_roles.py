@@ -4,7 +4,6 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 import casadi as ca
-import numpy as np
 
 from occontrol.problem._declarations import Free
 from occontrol.problem._errors import ModelError, suggest
@@ -12,9 +11,6 @@ from occontrol.problem._variables import Functional
 
 if TYPE_CHECKING:
     from ._trace import Asked, Trace
-
-# A peak's effect is sampled at this many points, over this many decades either side of 1.
-_SAMPLES, _DECADES = 64, 6
 
 
 def names_in(*expressions: Any) -> set[str]:
@@ -40,8 +36,6 @@ def check_roles(trace: "Trace") -> None:
         _check_instant(trace, f"The jump at {event}", after, event)
     for asked in trace.functionals:
         _check_functional(trace, asked)
-    for asked in trace.asked(Functional.PEAK):
-        _check_peak(trace, asked.symbol)
     if trace.delays:
         _check_delays(trace, final)
     if (trace.free or trace.events) and not trace.has_memory:
@@ -106,26 +100,6 @@ def _check_functional(trace: "Trace", asked: "Asked") -> None:
             )
         if trace.discrete and when != round(when):
             raise ModelError(f"at() needs a whole number in discrete time, not {when:g}.")
-
-
-def _check_peak(trace: "Trace", peak: Any) -> None:
-    """A peak is solved as the least upper bound, which is right only if lower is better."""
-    sign = -1 if trace.problem.maximize else 1
-    rows = [sign * trace.terminal_cost, *(c.excess for c in trace.terminal)]
-    rows += [-c.excess for c in trace.terminal if c.equality]
-    slopes = trace.with_data(ca.jacobian(ca.vertcat(*rows), peak))
-    symbols = ca.symvar(slopes)
-    sampled = ca.Function("slopes", [ca.vertcat(ca.SX(0, 1), *symbols)], [slopes])
-    random, fixed = np.random.default_rng(0), trace.parameters
-    points = 10 ** random.uniform(-_DECADES, _DECADES, (len(symbols), _SAMPLES))
-    for row, symbol in zip(points, symbols, strict=True):
-        row[:] = fixed[symbol.name()].value if symbol.name() in fixed else row
-    if (sampled.map(_SAMPLES)(points).full() < 0).any():
-        raise ModelError(
-            "peak() can be minimised, or bounded from above, but here a higher peak can be better "
-            "or required. Check its sign. To reach a level, declare when = oc.Event(oc.Free()) and "
-            'use oc.at("when", ...).'
-        )
 
 
 def _check_determined(trace: "Trace") -> None:

@@ -14,15 +14,15 @@ import numpy as np
 
 from occontrol.problem._errors import ModelError
 
-from ._timeline import Timeline
+from ._timeline import SAME_TIME, Timeline
 
 MOST_ORDERS = 12  # each is a solve of its own
 # A map's share of scaled time, and the most that all of them take together.
 _MAP_WIDTH, _ALL_MAPS = 0.01, 0.2
 # With free times any phase may turn out long, so it gets at least this much of an equal share.
 _LEAST_SHARE = 0.5
-# The part of a map, at its right end, in which constraints see the state after it.
-_ARRIVAL = 1e-6
+
+START = ("start",)  # the label of the map that sets the initial state
 
 
 class Mark(NamedTuple):
@@ -38,6 +38,27 @@ class Mark(NamedTuple):
     @property
     def fixed(self) -> bool:
         return self.lower == self.upper
+
+
+def in_time_order(marks: Sequence[Mark], t0: float, horizon: Mark) -> list[Mark]:
+    """Sort fixed marks, and give one time to those that differ by rounding, as 3 * 0.1 and 0.3 do.
+
+    Marks at one time keep their order.
+    """
+    instants: dict[float, float] = {}
+    instant = t0
+    for time in sorted({mark.lower for mark in marks}):
+        if horizon.fixed and _coincide(time, horizon.lower, t0):
+            instant = horizon.lower
+        elif not _coincide(time, instant, t0):
+            instant = time
+        instants[time] = instant
+    moved = [m._replace(lower=instants[m.lower], upper=instants[m.lower]) for m in marks]
+    return sorted(moved, key=lambda mark: mark.lower)
+
+
+def _coincide(time: float, other: float, t0: float) -> bool:
+    return math.isclose(time - t0, other - t0, rel_tol=SAME_TIME)
 
 
 def orders(sequences: Sequence[Sequence[Mark]], start: float, horizon: Mark) -> list[list[Mark]]:
@@ -131,6 +152,7 @@ class Schedule:
             self.times.append(self._time(k, t0, start + duration, nominal))
         self.times.append(start + duration)
         self._duration = duration
+        self._t0 = t0
         self.phases: list[Phase] = []
         lengths: list[float] = []
         passed: list[int] = []
@@ -202,10 +224,6 @@ class Schedule:
             [p.begins + (self.s - a) / (b - a) * (p.ends - p.begins) for p, (a, b) in spans]
         )
 
-    def time_on_arrival(self) -> Any:
-        """In discrete time: a step's own time, but that of the next at its right end."""
-        return ca.floor(self.time() + _ARRIVAL)
-
     def pace(self) -> Any:
         """The factor that turns a rate, or a map's whole change, into a rate in scaled time."""
         if len(self.phases) == 1:
@@ -216,6 +234,11 @@ class Schedule:
     def maps_of(self, label: Hashable) -> list[int]:
         return [k for k, phase in enumerate(self.phases) if phase.label == label]
 
+    def is_event(self, phase: int) -> bool:
+        """Whether this phase is the map of one of the user's events."""
+        label = self.phases[phase].label
+        return isinstance(label, tuple) and label[0] == "event"
+
     def within(self, label: Hashable) -> Any:
         """1 in the phases with this label, and 0 elsewhere."""
         return self.by_phase([float(phase.label == label) for phase in self.phases])
@@ -225,15 +248,10 @@ class Schedule:
         passed = (self.s >= self.edges[k + 1] for k in self.maps_of(label))
         return sum(passed, ca.SX(0))
 
-    def count_on_arrival(self, label: Hashable) -> Any:
-        """The same, with a map's right end counted as after it."""
-        ends = (self.edges[k : k + 2] @ [_ARRIVAL, 1 - _ARRIVAL] for k in self.maps_of(label))
-        return sum((self.s >= end for end in ends), ca.SX(0))
-
     def edge_at(self, time: float) -> float:
         """The scaled time at which a fixed mark is reached; infinite if it never is."""
         for edge, phase in zip(self.edges[1:], self.phases, strict=True):
-            if phase.ends.is_constant() and float(phase.ends) == time:
+            if phase.ends.is_constant() and _coincide(float(phase.ends), time, self._t0):
                 return float(edge)
         return math.inf
 

@@ -181,6 +181,17 @@ class System:
         """A function of (x, u, s, p, *more) at many points."""
         return over(function, x, u, np.asarray(s)[..., None], self.p, *more)
 
+    def path_excess(self, x: Array, u: Array, s: Any) -> Array:
+        """The path constraints at many points, with -inf where an inequality is not imposed.
+
+        `path` has -1 there, which would pass for the highest value of a peak that is below it.
+        """
+        (g,) = self.evaluate(self.path, x, u, s)
+        if not (self.ng and self.timeline.maps.any()):
+            return g
+        (imposed,) = over(self.equations.imposed, np.asarray(s, dtype=float)[..., None])
+        return np.where((imposed > 0) | self.path_equality, g, -np.inf)
+
     def at_end(self, x: Array, u: Array) -> tuple[float, Array]:
         """The terminal cost and the excess of each terminal constraint."""
         if not self.has_end:
@@ -215,13 +226,21 @@ class System:
 
     def idle(self, s: Array) -> Array:
         """For each interval and control, whether it has no effect there, and so is left alone."""
-        idle, middles = np.zeros((len(s) - 1, self.m), dtype=bool), (s[:-1] + s[1:]) / 2
-        if len(self.timeline.maps) > 1:
-            # An equality has no slack to take in a map, so its controls must go on meeting it.
-            bound = self.held | self.path_controls[self.path_equality].any(axis=0)
-            idle |= self.timeline.in_map(middles)[:, None] & ~bound
-            for j, control in enumerate(self.form.controls):
-                idle[:, j] |= (middles < control.window[0]) | (middles > control.window[1])
+        idle = np.zeros((len(s) - 1, self.m), dtype=bool)
+        if len(self.timeline.maps) == 1:
+            return idle
+        middles = (s[:-1] + s[1:]) / 2
+        # An equality has no slack to take in a map, so its controls must go on meeting it.
+        bound = self.held | self.path_controls[self.path_equality].any(axis=0)
+        idle |= self.timeline.in_map(middles)[:, None] & ~bound
+        for j, control in enumerate(self.form.controls):
+            opens, closes = control.window
+            outside = (middles < opens) | (middles > closes)
+            if (times := self.holds[j]) is not None:
+                # A period has one value, which counts if any of its intervals is in the window.
+                period = np.searchsorted(times, middles)
+                outside = ~np.isin(period, period[~outside])
+            idle[:, j] |= outside
         return idle
 
     def periods(self, s: Array) -> Array:

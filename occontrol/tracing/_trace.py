@@ -28,6 +28,7 @@ from occontrol.problem._variables import Functional, Variables, delays_by, funct
 from ._delays import Delay, history_of, recorded
 from ._explain import explain
 from ._numpy_bridge import numpy_on_symbols
+from ._peaks import check_peaks
 from ._roles import check_roles
 from ._spot_check import spot_check
 
@@ -110,6 +111,7 @@ class Trace:
         # Whether the rates depend on the past. Later calls, as of `burden`, may add to `delays`.
         self.has_memory = bool(self.delays or self.derivative)
         check_roles(self)
+        self.negative_peaks = check_peaks(self)
 
     def _dynamics(self) -> Any:
         if not self.discrete:
@@ -295,6 +297,7 @@ def _compares_with_itself(relation: Any) -> bool:
 
 
 def _interpolant(data: Input) -> Any:
+    """The data as a CasADi function of time."""
     times, values = np.array(data.times), np.array(data.values)
     if data.interpolation == "step":
         times, values = np.repeat(times, 2)[1:-1], np.repeat(values[:-1], 2)
