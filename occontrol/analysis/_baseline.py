@@ -14,6 +14,7 @@ from occontrol.problem._applicability import UnsuitedModel
 from occontrol.problem._declarations import Compartment, Control, Parameter, State
 from occontrol.problem._errors import InputError, ModelError, suggest
 from occontrol.problem._groups import entry_names
+from occontrol.problem._labels import columns_in_order, is_labelled
 from occontrol.problem._problem import Problem, declared, free_values, optional
 from occontrol.tracing._features import Feature, require_supported
 from occontrol.tracing._trace import Trace
@@ -79,6 +80,8 @@ def by_entry(problem: Problem, data: Any) -> Any:
     columns: dict[Any, Any] = {}
     for name, values in data.items():
         group = problem._groups.get(name)
+        if group and is_labelled(values) and values.ndim == 2 and len(group.axes) == 1:
+            values = columns_in_order(values, group.axes[0], f"The data of {name}", InputError)
         if group and np.asarray(values, dtype=object).shape[1:] == group.shape:
             columns |= zip(group.entries, np.reshape(values, (len(values), -1)).T, strict=True)
         else:

@@ -9,6 +9,7 @@ from occontrol.backend._calls import Array
 from occontrol.problem._declarations import Control
 from occontrol.problem._errors import InputError, suggest
 from occontrol.problem._groups import Grouped
+from occontrol.problem._labels import columns_in_order, in_order, is_labelled
 from occontrol.problem._problem import Problem, declared, is_discrete
 from occontrol.problem._solution import Solution
 from occontrol.tracing._table import JUMP_WIDTH
@@ -86,16 +87,34 @@ def _by_entry(name: str, value: Any, grouped: Grouped) -> dict[str, Any]:
     """The groups are on the last axes, as in a Solution."""
 
     def entries(values: Any) -> Array:
-        array, depth = _numbers(values, name), len(grouped.shape)
+        array = _numbers(_without_labels(values, grouped, name), name)
+        depth = len(grouped.shape)
         if array.shape[-depth:] != grouped.shape:  # the same for every group
             if array.ndim > 1:
                 raise InputError(f"{name} has shape {array.shape}, not (times, *{grouped.shape}).")
             array = np.multiply.outer(array, np.ones(grouped.shape))
         return np.moveaxis(array.reshape(*array.shape[:-depth], -1), -1, 0)
 
+    if isinstance(value, Mapping) and len(grouped.shape) == 1:
+        # Each group's item is a control of its own: a number, a function or an array on the times.
+        items = in_order(value, grouped.axes, name, InputError)
+        return dict(zip(grouped.entries, items, strict=True))
     if callable(value):
         return {e: lambda t, k=k: entries(value(t))[k] for k, e in enumerate(grouped.entries)}
     return dict(zip(grouped.entries, entries(value), strict=True))
+
+
+def _without_labels(values: Any, grouped: Grouped, name: str) -> Any:
+    """Values in the order of the groups. For a vector, a table's rows are its times."""
+    if isinstance(values, list | tuple) and len(grouped.axes) == 1:
+        return [in_order(row, grouped.axes, name, InputError) for row in values]
+    if not is_labelled(values):
+        return in_order(values, grouped.axes, name, InputError)
+    if values.ndim == 1 and values.index.dtype.kind in "iufM" and values.shape != grouped.shape:
+        return values.to_numpy()  # a curve in time, for every group
+    if values.ndim == 2 and len(grouped.axes) == 1:
+        return columns_in_order(values, grouped.axes[0], name, InputError)
+    return in_order(values, grouped.axes, name, InputError)
 
 
 def _numbers(values: Any, name: str) -> Array:

@@ -15,7 +15,6 @@ import numpy as np
 from occontrol.discretisation._trajectory import Trajectory
 from occontrol.problem._solution import Iteration, Solution
 
-
 # The work of one simulation with its adjoint, as a share of an iteration that uses Hessians.
 GRADIENT_WORK = 0.1
 

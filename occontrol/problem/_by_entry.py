@@ -73,7 +73,7 @@ def _taken_apart(result: Any, groups: Mapping[str, Grouped], what: str) -> Any:
         elif what.endswith("_constraints") or what == "observables":
             entries |= _by_position(key, value, groups)
         elif key in groups:
-            items = groups[key].spread(value, f"The equation for {key} in {what}")
+            items = groups[key].receive(value, f"The equation for {key} in {what}")
             # An entry that is also given by itself, as at a boundary, takes that value.
             pairs = zip(groups[key].entries, items, strict=True)
             entries |= {entry: item for entry, item in pairs if entry not in result}

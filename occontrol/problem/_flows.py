@@ -58,8 +58,12 @@ def _entries(flow: Flow, states: Collection[str], groups: Mapping[str, Grouped])
                 f"{what} has a rate of shape {rate.shape}, but its ends have shape ()."
             )
         return [replace(flow, rate=rate.item())]
-    rates = arrays[0].spread(flow.rate, f"The rate of {what[0].lower()}{what[1:]}")
-    sources, targets = (groups[e].entries if e and e in groups else [e] * len(rates) for e in ends)
+    # The rates are in the order of the source, and each arrives in the target's same group.
+    rates = arrays[0].receive(flow.rate, f"The rate of {what[0].lower()}{what[1:]}")
+    sources, targets = (
+        groups[end].in_order_of(arrays[0]) if end and end in groups else [end] * len(rates)
+        for end in ends
+    )
     return [Flow(*each, flow.infection) for each in zip(sources, targets, rates, strict=True)]
 
 

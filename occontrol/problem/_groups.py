@@ -14,8 +14,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ._declarations import Declaration
-from ._entries import as_entries, as_objects
+from ._entries import as_entries, as_objects, check_broadcast
 from ._errors import ModelError, OccontrolError
+from ._labels import in_order, is_labelled
 
 # The options that may give one value for each group.
 _BY_GROUP = ("initial", "final", "lower", "upper", "off", "guess", "baseline", "rate", "value")
@@ -32,12 +33,8 @@ class Grouped(NamedTuple):
         return tuple(map(len, self.axes))
 
     def spread(self, value: Any, what: str, error: type[OccontrolError] = ModelError) -> list[Any]:
-        """One item for each entry, from an array of this shape, a dict by group or one item."""
-        if isinstance(value, Mapping) and sorted(map(str, value)) == sorted(self.axes[0]):
-            by_name = {str(group): item for group, item in value.items()}
-            value = [by_name[group] for group in self.axes[0]]
-        elif isinstance(value, Mapping):
-            raise error(f"{what} must name each of the groups {', '.join(self.axes[0])}.")
+        """One item for each entry, from an array of this shape, a labelled one, or one item."""
+        value = in_order(value, self.axes, what, error)
         try:
             array = as_objects(np.asarray(value) if hasattr(value, "to_numpy") else value)
         except ValueError:
@@ -48,6 +45,22 @@ class Grouped(NamedTuple):
                 "one value for each group, or a single value for all."
             )
         return list(np.broadcast_to(array, self.shape).flat)
+
+    def receive(self, value: Any, what: str) -> list[Any]:
+        """`spread` of what a method has worked out for this array, perhaps from other arrays."""
+        if is_labelled(value):
+            check_broadcast(value, value.to_numpy())
+        else:
+            check_broadcast(np.array(self.entries, dtype=object).reshape(self.shape), value)
+        return self.spread(value, what)
+
+    def in_order_of(self, other: "Grouped") -> tuple[str, ...]:
+        """Its entries, with each axis in the order of another array's if it has the same groups."""
+        entries = np.array(self.entries, dtype=object).reshape(self.shape)
+        for k, (own, theirs) in enumerate(zip(self.axes, other.axes, strict=True)):
+            if own != theirs and sorted(own) == sorted(theirs):
+                entries = entries.take([own.index(group) for group in theirs], k)
+        return tuple(entries.flat)
 
     def array(self, values: Mapping[str, Any]) -> Any:
         """Its entries among `values`, as the array that a method sees."""

@@ -37,7 +37,7 @@ def members_of(cls: type, base_class: type) -> dict[str, Any]:
 
 
 def _is_value(item: Any, declaration: Any) -> bool:
-    listed = isinstance(item, list | tuple) or getattr(item, "ndim", 0) > 0
+    listed = isinstance(item, list | tuple | Mapping) or getattr(item, "ndim", 0) > 0
     many = isinstance(declaration, Event) or getattr(declaration, "groups", None) is not None
     settable = isinstance(declaration, Parameter | State | Event)
     return settable and (isinstance(item, Real | Free) or (many and listed))

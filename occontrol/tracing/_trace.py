@@ -12,7 +12,7 @@ import numpy as np
 
 from occontrol.problem._applicability import HasMemory
 from occontrol.problem._declarations import Control, Event, Free, Input, Parameter, State
-from occontrol.problem._entries import as_objects
+from occontrol.problem._entries import as_objects, pairings_checked_by
 from occontrol.problem._errors import ModelError, suggest
 from occontrol.problem._problem import (
     Problem,
@@ -27,6 +27,7 @@ from occontrol.problem._variables import Functional, Variables, delays_by, funct
 
 from ._delays import Delay, history_of, recorded
 from ._explain import explain
+from ._group_orders import GroupOrders
 from ._numpy_bridge import numpy_on_symbols
 from ._peaks import check_peaks
 from ._roles import check_roles
@@ -86,7 +87,8 @@ class Trace:
         self.variables = self.symbols | ({"horizon": self.horizon} if free_horizon else {})
         self.x, self.u, self.p = map(self.vector, (self.states, self.controls, self.parameters))
         self.derivative = derivative_of(problem)
-        self.warnings: list[str] = []
+        self._group_orders = GroupOrders(problem)
+        self.warnings: list[str] = list(self._group_orders.warn_of_tables())
         self._translate()
         spot_check(self)
 
@@ -177,7 +179,11 @@ class Trace:
 
         v = Variables({**self.symbols, "horizon": self.horizon, **extra_symbols})
         try:
-            with numpy_on_symbols(warn), delays_by(partial(recorded, self)):
+            with (
+                numpy_on_symbols(warn),
+                delays_by(partial(recorded, self)),
+                pairings_checked_by(self._group_orders.require_same),
+            ):
                 result = method(v)
         except Exception as error:
             raise ModelError(explain(error, what, self.problem)) from error
