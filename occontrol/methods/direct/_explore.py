@@ -8,6 +8,7 @@ import numpy as np
 from occontrol.backend._calls import Array
 from occontrol.discretisation._schemes import RADAU, Scheme
 from occontrol.discretisation._trajectory import Trajectory
+from occontrol.methods._detours import search_detours
 from occontrol.methods._run import Cause, Failed, Run
 from occontrol.optimality._feasibility import runs_away, worst_violation
 from occontrol.optimality._survey import Survey
@@ -76,6 +77,8 @@ class Exploration:
             self._from_straight_line(lines.pop(0))
         for failure in self.failures:
             self._raise_if_unbounded(str(failure), failure.last)
+        if not self.found:
+            search_detours(self.system, self.survey, self.failures, self._from_detour)
         if not self.found and self.simulations and self.shooting.constrained:
             self._from_nearest_to_feasible()
         if not self.found:
@@ -113,6 +116,11 @@ class Exploration:
                 self.basins.add(guess)
             else:
                 self._search(guess, self._on_trial, guarded=False)
+
+    def _from_detour(self, guess: Trajectory) -> None:
+        self._search(guess)
+        if not self.found:
+            raise self.failures[-1]
 
     def _from_nearest_to_feasible(self) -> None:
         descents = (

@@ -9,11 +9,12 @@ import numpy as np
 from occontrol.backend._calls import Array, call
 
 from ._blocks import Places
+from ._constant_cost import Projection
 from ._logarithms import Logarithmic
 from ._parts import Functions
 from ._transcription import Arguments, Outcome
 
-Smooth = Functions | Logarithmic
+Smooth = Functions | Logarithmic | Projection
 
 _COMMON = {
     "sb": "yes",

@@ -12,6 +12,7 @@ from occontrol.methods._run import Run
 from occontrol.optimality._curves import Curves, least_curvature
 
 from ._basins import Basins
+from ._constant_cost import Projection, has_constant_cost
 from ._ipopt import ACCEPTING, EXACT, ROUGH, ROUND_OBSTACLES, Program, Smooth
 from ._logarithms import Logarithmic, suppressed_states
 from ._parts import Functions
@@ -91,6 +92,9 @@ def _from_start(nlp: Transcription, run: Run, ends_at: Watch) -> Outcome:
     def solve_window(weights: Array, limited: Arguments) -> Outcome:
         return _by_ipopt(Functions(nlp, long, weights), options, limited, run, _never)
 
+    if has_constant_cost(functions):
+        projection = Projection(functions)
+        return projection.restore_cost(_by_ipopt(projection, options, arguments, run, ends_at))
     if windows := windows_of(nlp):
         outcome = in_windows(functions, windows, arguments, solve_window)
     elif (states := suppressed_states(functions)).any():

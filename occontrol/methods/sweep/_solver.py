@@ -5,6 +5,7 @@ import numpy as np
 from occontrol.backend._calls import Array
 from occontrol.discretisation._schemes import Scheme
 from occontrol.discretisation._trajectory import Trajectory, without_multipliers
+from occontrol.methods._detours import search_detours
 from occontrol.methods._run import Cause, Failed, Run, kept_in
 from occontrol.methods._screen import Screen
 from occontrol.methods._starts import on_mesh
@@ -58,11 +59,26 @@ class Sweep:
         found, failures = self._from_each_start(s, starts, straight=False)
         if not found and self.system.nh:
             found, _ = self._from_each_start(s, [self._longer(starts[0])], straight=True)
+        if not found:
+            found = self._from_detours(failures)
         for missed in sorted(failures, key=lambda missed: missed.last is None):
             if missed.cause == Cause.UNBOUNDED or not found:
                 raise missed
         self._reached += found
         return [reached.optimum for reached in found]
+
+    def _from_detours(self, failures: list[Failed]) -> list[Reached]:
+        """The optimum on the other side of an obstacle, if the starts ended against one."""
+        found: list[Reached] = []
+
+        def search(guess: Trajectory) -> None:
+            self.run.say(f"sweep: a detour on {guess.count} intervals")
+            forward = self._forward(guess.s, exact=False)
+            sweeper = Sweeper(forward, self.survey, guess, self.run, STRAIGHT)
+            found.append(Reached(sweeper.solve(), sweeper.record.latest))
+
+        search_detours(self.system, self.survey, failures, search)
+        return found
 
     def _longer(self, start: Array) -> Array:
         """Too short a horizon shrinks to nothing, where no miss can grow."""

@@ -39,7 +39,8 @@ def working_sizes(
     system: System, survey: Survey, trajectory: Trajectory, exact: bool, travelling: bool
 ) -> Sizes:
     """The sizes of an iterate, except where they would hold it to where it is."""
-    sizes = sizes_of(system, survey, trajectory, rough=not exact)
+    # If every simulation of the survey ran away, they say nothing about the optimum's scales.
+    sizes = sizes_of(system, survey, trajectory, rough=not (exact or survey.runaway))
     x, path, end = sizes.x, sizes.path.copy(), sizes.end
     if travelling:
         travel = _TRAVEL * system.stated_sizes
