@@ -3,14 +3,14 @@
 from typing import TYPE_CHECKING, Any, overload
 
 from occontrol.methods._run import Run
-from occontrol.problem._errors import InputError, Interrupted, SolveError
+from occontrol.problem._errors import Interrupted, SolveError
 from occontrol.problem._solution import Solution
 from occontrol.tracing._features import Feature, require_supported
 from occontrol.tracing._memory import MemorySystem
 from occontrol.tracing._system import System
 
 from ._attempts import find_optimum
-from ._grid_limit import grid_limit
+from ._grid_limit import check_grid
 from ._guess import guess_from
 from ._levels import rounded, with_levels
 from ._orders import best_order
@@ -32,6 +32,7 @@ def best_optimum(
     system: System | MemorySystem, method: str, run: Run, guess: Any = None, only: bool = False
 ) -> "Optimum | MemoryOptimum":
     """From the method's own starts and a user's guess, or from `only` that guess."""
+    check_grid(system, method, run.intervals)
     if isinstance(system, MemorySystem):
         from .memory._optimum import optimum_with_memory
 
@@ -63,17 +64,6 @@ def watched_optimum(
     system: System | MemorySystem, method: str, run: Run, guess: Any = None, only: bool = False
 ) -> "Optimum | MemoryOptimum":
     """`best_optimum`, with the last iterate kept on Ctrl-C and at the time limit."""
-    if system.trace.discrete and run.intervals is not None:
-        raise InputError("In discrete time the steps are the grid, so leave intervals out.")
-    needed, limit = (
-        max(run.intervals or 0, len(system.breakpoints)),
-        grid_limit(system, method),
-    )
-    if needed > limit:
-        raise InputError(
-            f"{needed} intervals is beyond the limit of {limit} for a problem of this size. "
-            "Leave intervals out, or use fewer data points."
-        )
     try:
         with run.watching():
             return best_optimum(system, method, run, guess, only)
