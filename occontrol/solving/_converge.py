@@ -16,7 +16,7 @@ from occontrol.optimality._curves import Curves
 from occontrol.optimality._residuals import VIOLATION, Residuals
 from occontrol.problem._notices import Notice, Topic
 
-from ._explain import ESTIMATE_SLACK, not_converging, without_minimum
+from ._explain import ESTIMATE_SLACK, not_converging, switches_not_settling, without_minimum
 from ._fixed_grid import fixed_grid_optimum
 from ._grid_limit import grid_limit
 from ._minimum import accepted
@@ -33,7 +33,7 @@ from ._refine import (
 )
 from ._replay import HOPELESS_GROWTH, UNSTABLE_GROWTH, growth, printed_controls, replay
 from ._result import Optimum
-from ._sliding import near_jumps, slid
+from ._sliding import can_slide, near_jumps, slide_jumps
 
 # Rounds: the most of refinement, those after which switches are slid into place, and the most in
 # which pulses are moved on an early mesh.
@@ -91,7 +91,8 @@ def converge(solver: Solver, found: Residuals, to_beat: float = np.inf) -> Optim
         structure, settled = Structure(found), settled_change(earlier, found, run.tol)
         parts = _parts(solver, earlier, found, structure, run.tol * tightened, settled)
         if found.trajectory.exact and parts.max() == 1 and not in_place:
-            if moved := with_pulses_moved(found, structure, run.tol, partial(_improved, solver)):
+            solve = partial(_improved, solver)
+            if moved := with_pulses_moved(found, structure, run.tol, solve, run):
                 found, earlier = moved, []
                 continue
             in_place = True
@@ -110,7 +111,19 @@ def converge(solver: Solver, found: Residuals, to_beat: float = np.inf) -> Optim
         except Failed as failure:
             raise without_minimum(found) if found.valleys.descent else failure from None
         give_up_if_beaten(found, to_beat, run)
-    raise not_converging(found, run.tol)
+    raise _out_of_rounds(solver, found)
+
+
+def _out_of_rounds(solver: Solver, found: Residuals) -> Failed:
+    """Return the failure that names what the last mesh still lacks."""
+    tol = solver.run.tol
+    structure = Structure(found)
+    if found.error <= tol and not structure.chattering:
+        parts = around_switches(found, structure)
+        for switch in structure.switches:
+            if parts[switch.first - 1 : switch.stop + 1].max(initial=1) > 1:
+                return switches_not_settling(found, switch.control)
+    return not_converging(found, tol)
 
 
 def _parts(
@@ -169,7 +182,9 @@ def timed(solver: Solver, found: Residuals) -> Residuals:
     """With its pulses near their best times, unless the grid is fixed."""
     for _ in range(_TIMING_ROUNDS if solver.run.intervals is None else 0):
         solve = partial(_improved, solver)
-        if not (moved := with_pulses_moved(found, Structure(found), _ROUGH_GAIN, solve)):
+        if not (
+            moved := with_pulses_moved(found, Structure(found), _ROUGH_GAIN, solve, solver.run)
+        ):
             break
         found = refined(solver, moved)
     return found
@@ -205,15 +220,11 @@ def _on_mesh(solver: Solver, found: Residuals, s: Array, rounds: int = 0) -> Res
         curves = Curves(system, solver.survey, _in_lower_valleys(found))
     reason = f"estimated error {found.error:.1e}" if found.trajectory.exact else "a rough optimum"
     guess = curves.on(system.timeline.admissible(s)).because(reason)
-    if (
-        found.trajectory.exact
-        and run.intervals is None
-        and not (system.ng or system.nh or solver.survey.stiff)
-    ):
+    if found.trajectory.exact and run.intervals is None and can_slide(found):
         # Most switches of linear controls are in place after a few rounds, at less cost.
         movable = ~system.held if rounds > _FEW_ROUNDS else solver.survey.sloped
         jumps = near_jumps(system, guess, found.sizes.u, movable)
-        guess = slid(system, guess, jumps, found.sizes.objective, run) if jumps.any() else guess
+        guess = slide_jumps(system, guess, jumps, found.sizes.objective, run)
     return _improved(solver, guess)
 
 

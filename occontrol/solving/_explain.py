@@ -1,5 +1,6 @@
 """Say why a solve failed, and what the user can do about it."""
 
+import casadi as ca
 import numpy as np
 
 from occontrol.discretisation._trajectory import ENDS, Trajectory
@@ -8,6 +9,7 @@ from occontrol.optimality._feasibility import CLEAR_MISS, without_limit, worst_v
 from occontrol.optimality._hamiltonian import terms
 from occontrol.optimality._residuals import VIOLATION, Residuals
 from occontrol.optimality._survey import Survey
+from occontrol.tracing._kinks import nodes_with
 from occontrol.tracing._system import System
 
 from ._refine import STATE_DEFECT
@@ -17,6 +19,12 @@ from ._thresholds import crossed_threshold
 ESTIMATE_SLACK = 1.2
 # A cause is named if it makes up this share of the error.
 _MUCH = 0.1
+_OPERATION_CODES = 256  # more than CasADi has
+_SMOOTH_OPERATIONS = {
+    *(ca.OP_INPUT, ca.OP_OUTPUT, ca.OP_CONST, ca.OP_PARAMETER),
+    *(ca.OP_ADD, ca.OP_SUB, ca.OP_MUL, ca.OP_NEG, ca.OP_SQ, ca.OP_TWICE),
+    *(ca.OP_SIN, ca.OP_COS),
+}
 
 
 def no_limit(system: System, name: str) -> str:
@@ -99,6 +107,19 @@ def not_converging(found: Residuals, tol: float, cause: Cause = Cause.STALLED) -
     return Failed(reason, trajectory, cause, _remedy(found))
 
 
+def switches_not_settling(found: Residuals, control: int) -> Failed:
+    """The failure of refinement when every measure is met but the switching times of a control."""
+    reason = (
+        f"refining the grid to {found.trajectory.count} intervals did not settle the switching "
+        f"times of {found.system.control_names[control]}"
+    )
+    advice = (
+        "The objective may hardly depend on them. Try the other method, give the control a small "
+        "quadratic cost, or set its hold="
+    )
+    return Failed(reason, found.trajectory, Cause.STALLED, advice)
+
+
 def without_minimum(found: Residuals) -> Failed:
     """The failure of a result at which H falls without end in some control."""
     system, trajectory, descent = found.system, found.trajectory, found.valleys.descent
@@ -138,4 +159,18 @@ def _remedy(found: Residuals) -> str:
                 f"{name} enters linearly and lacks a bound, so the optimum may be an impulse. "
                 "Bound it, or give it a quadratic cost"
             )
+    if _is_smooth_everywhere(system):
+        return "Try the other method or another guess, or raise tol"
     return "Look for a singularity or a jump in the equations there, or raise tol"
+
+
+def _is_smooth_everywhere(system: System) -> bool:
+    """Whether the rates and path constraints are sure to have no pole, corner or jump."""
+    x, u, s, p = system.symbols()
+    rows = ca.vertcat(*system.equations.rates(x, u, s, p), system.path(x, u, s, p))
+    others = tuple(set(range(_OPERATION_CODES)) - _SMOOTH_OPERATIONS)
+    # Only its divisor can give a quotient a pole.
+    arguments = [
+        node.dep(1) if node.op() == ca.OP_DIV else node for node in nodes_with(rows, others)
+    ]
+    return not ca.depends_on(ca.vertcat(ca.SX(0, 1), *arguments), ca.vertcat(x, u, s))

@@ -15,9 +15,11 @@ import numpy as np
 from occontrol.backend._calls import Array
 from occontrol.discretisation._mesh import NARROWEST, split
 from occontrol.discretisation._trajectory import Trajectory
-from occontrol.methods._run import Failed
+from occontrol.methods._run import Failed, Run
 from occontrol.optimality._arcs import Structure
 from occontrol.optimality._residuals import Residuals
+
+from ._sliding import can_slide, near_jumps, slide_jumps
 
 _BRIEF = 0.02  # of the horizon: the longest arc of a pulse
 # A pulse moves by less than half the way to what lies before or after it, so the order is kept.
@@ -26,10 +28,16 @@ _REACH = 0.45
 _FIRST_STEP, _LONGEST_STEP, _DIFFERENCE = 0.004, 0.03, 1e-7
 _LONGER, _SHORTER = 1.5, 0.3
 _MOST_SOLVES = 20
+_MOST_SLIDES = 20
+_SLIDE_GAIN = 0.03  # The least gain of a slide, as a share of `tol`. Many may follow one another.
 
 
 def with_pulses_moved(
-    found: Residuals, structure: Structure, tol: float, solve: Callable[[Trajectory], Residuals]
+    found: Residuals,
+    structure: Structure,
+    tol: float,
+    solve: Callable[[Trajectory], Residuals],
+    run: Run,
 ) -> Residuals | None:
     """The optimum with its pulses at better times, or None if there is little to gain.
 
@@ -38,6 +46,8 @@ def with_pulses_moved(
     """
     if not (pulses := _pulses(structure)):
         return None
+    if can_slide(found) and (slid := _slide_pulses(found, tol, solve, run)):
+        return slid
     warp, worth = _Warp(found, pulses), tol * found.sizes.objective / 2
     best, moves, bracketed = found, np.zeros(len(pulses)), np.zeros(len(pulses), dtype=bool)
     gradient = warp.gradient(best, moves)
@@ -61,6 +71,33 @@ def with_pulses_moved(
         steps = np.minimum(steps * np.where(too_far, _SHORTER, factor), _LONGEST_STEP)
         bracketed |= too_far
     return best if _at_most(best) < _at_most(found) - worth else None
+
+
+def _slide_pulses(
+    found: Residuals, tol: float, solve: Callable[[Trajectory], Residuals], run: Run
+) -> Residuals | None:
+    """Slide all jumps together and solve again, while that gains. None if it never does.
+
+    A train of pulses lies in a long flat valley, which steps of one pulse at a time cannot follow.
+    """
+    system = found.system
+    scale = found.sizes.objective
+    worth = _SLIDE_GAIN * tol * scale
+    best = found
+    for _ in range(_MOST_SLIDES):
+        trajectory = best.trajectory
+        jumps = near_jumps(system, trajectory, best.sizes.u, ~system.held)
+        guess = slide_jumps(system, trajectory, jumps, scale, run)
+        if not guess.objective(system) < trajectory.objective(system) - worth:
+            break
+        try:
+            slid = solve(guess.because("pulses to be timed"))
+        except Failed:
+            break
+        if not _at_most(slid) < _at_most(best) - worth:
+            break
+        best = slid
+    return None if best is found else best
 
 
 def _at_most(found: Residuals) -> float:

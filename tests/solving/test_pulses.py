@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+from known.basins import Myeloma
 from scipy.optimize import brentq
 
 import occontrol as oc
+from occontrol.solving import _converge
 
 
 def least_resistance():
@@ -42,3 +44,29 @@ class NoseByCurvature(NoseBySlope):
 @pytest.mark.parametrize("nose", [NoseBySlope, NoseByCurvature])
 def test_the_edge_of_newtons_nose_is_put_in_its_place(nose, method):
     assert oc.solve(nose(), method).objective == pytest.approx(least_resistance(), rel=1.5e-5)
+
+
+@pytest.mark.parametrize("method", ["direct", "sweep"])
+def test_a_train_of_pulses_spreads_out_to_its_best_times(method):
+    # From BFGS on the 21 switching times, with SciPy's odeint at rtol = 1e-11.
+    assert oc.solve(Myeloma(), method).objective == pytest.approx(61.524472, rel=2e-6)
+
+
+def test_switching_times_that_do_not_settle_are_named(monkeypatch):
+    monkeypatch.setattr(_converge, "_ROUNDS", 6)
+    monkeypatch.setattr(_converge, "with_pulses_moved", lambda *arguments: None)
+    monkeypatch.setattr(_converge, "can_slide", lambda found: False)
+    with pytest.raises(oc.SolveError, match="did not settle the switching times of u"):
+        oc.solve(Myeloma(), "sweep")
+
+
+def test_polynomials_are_not_suspected_of_a_singularity(monkeypatch):
+    class Saturating(Myeloma):
+        def running_cost(self, v):
+            return v.u + v.N + v.P / (1 + 1e-3 * v.P)
+
+    monkeypatch.setattr(_converge, "_ROUNDS", 1)
+    with pytest.raises(oc.SolveError, match="Try the other method or another guess"):
+        oc.solve(Myeloma(), "sweep")
+    with pytest.raises(oc.SolveError, match="Look for a singularity"):
+        oc.solve(Saturating(), "sweep")
