@@ -97,7 +97,7 @@ class Rewriting:
             for i, (symbol, rate) in enumerate(trace.integrals, 1)
         ]
         self.constants: list[Unknown] = []
-        self.path = [c for c in trace.path if c.name not in ties.rows]
+        self.path = [c for c in trace.path if c.name not in {*ties.rows, *plan.met}]
         self.terminal, self.peaks = list(trace.terminal), list[tuple[int, Unknown]]()
         self._changes: dict[Hashable, dict[int, Any]] = {}  # by label, then by state
         self._replaced: list[tuple[Any, Any]] = []  # what each of the trace's symbols stands for

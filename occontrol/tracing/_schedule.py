@@ -113,6 +113,7 @@ class Plan(NamedTuple):
 
     switches: tuple[Mark, ...] = ()
     values: Mapping[str, Sequence[float]] = {}
+    met: frozenset[str] = frozenset()  # path constraints on these controls alone, which they meet
 
 
 NO_PLAN = Plan()

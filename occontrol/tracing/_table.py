@@ -63,9 +63,11 @@ def descriptions(trace: Trace) -> dict[str, Any]:
 
 
 def off_the_jumps(s: Array) -> Array:
-    """Each time nudged toward its wider neighbouring interval, which is its side of a jump."""
-    after, before = np.diff(s, append=s[-1]), np.diff(s, prepend=s[0])
-    return s + MARGIN * np.where(after >= before, after, -before)
+    """Each time nudged into the interval that it begins, unless it is the left side of a jump."""
+    after = np.diff(s, append=s[-1])
+    before = np.diff(s, prepend=s[0])
+    begins = after >= np.minimum(before, 2 * JUMP_WIDTH)
+    return s + MARGIN * np.where(begins, after, -before)
 
 
 def ends(values: Array) -> Array:
