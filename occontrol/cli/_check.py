@@ -7,6 +7,7 @@ from typing import Any
 from occontrol.problem._problem import Problem, title
 from occontrol.report._blocks import Plot, Section, Table
 from occontrol.report._sections import check_section
+from occontrol.verdict._challenge import Challenge
 from occontrol.verdict._cross_check import cross_check
 
 from . import _options
@@ -56,8 +57,17 @@ def _checked(problem: Problem, **settings: Any) -> Case:
         "replays": {
             role: {"passed": found.passed, **asdict(found)} for role, found in check.replays.items()
         },
+        "challenge": check.challenge and _challenge_data(check.challenge),
     }
     return Case(data, check_section(check), _CODES.get(check.verdict, Exit.NO_RESULT))
+
+
+def _challenge_data(challenge: Challenge) -> dict[str, Any]:
+    return {
+        **fields(challenge, "beaten trials gain noise limits"),
+        "tried": [one._asdict() for one in challenge.tried],
+        "better_objective": challenge.better and challenge.better.objective,
+    }
 
 
 def _without_result(section: Section) -> Section:
@@ -73,12 +83,14 @@ def _summary(cases: list[Case], best: Case | None) -> Section:
             data["verdict"],
             *((data.get(role) or {}).get("objective") for role in ("direct", "indirect")),
             data.get("objective_difference"),
+            *((data.get("challenge") or {}).get(key) for key in ("trials", "gain")),
             len(section.warnings),
         ]
         for data, section, _ in cases
     ]
-    header = ["strategy", "verdict", "direct", "indirect", "difference", "warnings"]
-    formats = {"direct": ".9g", "indirect": ".9g", "difference": ".1e"}
+    header = ["strategy", "verdict", "direct", "indirect", "difference"]
+    header += ["trials", "best gain", "warnings"]
+    formats = {"direct": ".9g", "indirect": ".9g", "difference": ".1e", "best gain": ".1e"}
     table, headlines = Table("summary", "Objectives by strategy", header, rows, formats), {}
     if best is not None:
         name, doubt = best.data["strategy"] or "all controls", best.data["verdict"] != "agree"

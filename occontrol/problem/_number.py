@@ -66,3 +66,48 @@ def _floats(value: Any) -> np.ndarray:
 
 
 _numbers = np.frompyfunc(Number, 1, 1)
+
+
+class Cells(np.ndarray):
+    """An array over groups whose entries are Numbers, or other objects that stand for floats.
+
+    On a plain array of objects NumPy would reduce each comparison to True or False.
+    """
+
+    def __array_ufunc__(self, ufunc: Any, method: str, *inputs: Any, **options: Any) -> Any:
+        target = options.pop("out", None)
+        if ufunc not in _BY_OPERATORS:
+            ufunc = np.frompyfunc(ufunc, ufunc.nin, 1)
+        result = getattr(ufunc, method)(*map(boxed, inputs), **options)
+        if target is not None:
+            np.asarray(target[0])[...] = result
+            return target[0]
+        return as_cells(result)
+
+    def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
+        if function in (np.where, np.clip) and len(args) == 3:
+            return for_each_cell(function, *args)
+        return as_cells(function._implementation(*args, **options))
+
+
+_BY_OPERATORS = (np.add, np.subtract, np.multiply, np.matmul)
+
+
+def boxed(value: Any) -> np.ndarray:
+    """Return a plain array of objects, on which NumPy asks no entry how to do the whole job."""
+    return np.asarray(value, dtype=object)
+
+
+def as_cells(value: Any) -> Any:
+    is_boxed = isinstance(value, np.ndarray) and value.dtype == object
+    return value.view(Cells) if is_boxed else value
+
+
+def for_each_cell(function: Callable[..., Any], *operands: Any) -> Any:
+    """Broadcast the operands over their groups, and call `function` on each set of entries."""
+
+    def call(*entries: Any) -> Any:
+        result = function(*entries)
+        return result[()] if isinstance(result, np.ndarray) else result
+
+    return as_cells(np.frompyfunc(call, len(operands), 1)(*map(boxed, operands)))

@@ -1,26 +1,27 @@
 """A user's class evaluated on plain numbers, as a witness against its translation into symbols.
 
-Nothing here may come from tracing, discretisation or the solvers: a fault that they share must
-not reach this module.
+Nothing here may come from tracing, discretisation or the solvers, nor from the modules that give
+them flows, groups and fractional kernels: a fault that they share must not reach this module.
 """
 
 import warnings
 from bisect import bisect_right
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from functools import cache, partial
+from functools import cache
 from itertools import count
-from math import isnan, nan
+from math import nan
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ._declarations import Control, Event, Free, Input, Parameter, State
-from ._number import Comparison, Number
-from ._problem import Problem, declared, is_discrete, optional
-from ._variables import Functional, Variables, delays_by, functionals_by
+from ._number import Number
+from ._plain_groups import PlainMethods, read_declarations, read_layouts
+from ._problem import Problem
+from ._variables import Functional, delays_by, functionals_by
 
-Point = Mapping[str, float]  # the value of every declared name, and of t
+Point = Mapping[str, Any]  # the value of every declared name, and of t
 
 
 class NeedsSymbols(Exception):
@@ -45,23 +46,34 @@ class PlainModel:
     """The rates, costs and constraints of a problem at a point. Call it within `quietly()`."""
 
     def __init__(self, problem: Problem) -> None:
+        layouts = read_layouts(problem)
+        declared = read_declarations(problem, layouts)
+
+        def of_kind(kind: type) -> dict[str, Any]:
+            return {name: item for name, item in declared.items() if isinstance(item, kind)}
+
         self.problem = problem
-        self.states = declared(problem, State)
-        self.controls = declared(problem, Control)
-        self.inputs = declared(problem, Input)
-        self.parameters = {name: p.value for name, p in declared(problem, Parameter).items()}
+        self.states: dict[str, State] = of_kind(State)
+        self.controls: dict[str, Control] = of_kind(Control)
+        self.inputs: dict[str, Input] = of_kind(Input)
+        self.parameters = {name: p.value for name, p in of_kind(Parameter).items()}
+        self.free: dict[str, Free] = {
+            name: item._free for name, item in declared.items() if getattr(item, "_free", None)
+        }
         self.start_time = problem.start_time
         self.sign = -1.0 if problem.maximize else 1.0  # makes the objective one to minimise
-        self.discrete = is_discrete(problem)
         # Free values stand at any admissible number until a solution's are put in their place.
-        self.horizon = _admissible(problem.horizon, self.start_time)
+        self.declared_start: list[Any] = [state.initial for state in self.states.values()]
+        self.horizon: Any = _admissible(problem.horizon, self.start_time)
         self.events = {
             name: sorted(_admissible(time, self.start_time) for time in event.times)
-            for name, event in declared(problem, Event).items()
+            for name, event in of_kind(Event).items()
         }
         # The point at an earlier time, which whoever evaluates a model with delays must supply.
         self.past: Callable[[float], Point] | None = None
-        self._method = cache(partial(optional, problem))
+        constants = {name: x for name, x in self.parameters.items() if name not in self.free}
+        self._method = cache(PlainMethods(problem, layouts, constants).get)
+        self.discrete = self._method("next_state") is not None
 
     def point(self, t: float, states: Sequence[float], controls: Sequence[float]) -> Point:
         """Every name's value, given the states and all the controls in their declared order."""
@@ -74,12 +86,22 @@ class PlainModel:
             point[name] = float(bisect_right(times, t))
         return point
 
+    def initial_states(self) -> list[float]:
+        """The states before any event at the start."""
+        if self._method("initial_state") is None:
+            return self.declared_start
+        start = self.point(self.start_time, self.declared_start, [0.0] * len(self.controls))
+
+        def read(given: dict[str, float]) -> list[float]:
+            return [self.real(given.get(name, start[name])) for name in self.states]
+
+        return self._call("initial_state", start, read)
+
     def before_start(self, t: float) -> Point:
         """The point that the history gives."""
-        point = self.earlier_point(
-            t, [s.initial for s in self.states.values()], [c.off for c in self.controls.values()]
-        )
-        given = self._call("history", point, lambda h: {name: _real(h[name]) for name in h})
+        offs = [control.off for control in self.controls.values()]
+        point = self.earlier_point(t, self.initial_states(), offs)
+        given = self._call("history", point, lambda h: {name: self.real(h[name]) for name in h})
         return {**point, **(given or {})}
 
     def earlier_point(self, t: float, states: Sequence[float], controls: Sequence[float]) -> Point:
@@ -92,21 +114,23 @@ class PlainModel:
     def rates(self, point: Point) -> list[float]:
         """The derivatives or, in discrete time, the changes over a step."""
         method = "next_state" if self.discrete else "dynamics"
-        values = self._call(method, point, lambda f: [_real(f[name]) for name in self.states])
+        real = self.real
+        values = self._call(method, point, lambda f: [real(f[name]) for name in self.states])
         if self.discrete:
-            return [value - point[name] for name, value in zip(self.states, values, strict=True)]
+            return [x - real(point[name]) for name, x in zip(self.states, values, strict=True)]
         return values
 
     def after(self, event: str, point: Point) -> list[float]:
         """The states just after an event."""
 
         def read(jumps: Any) -> list[float]:
-            return [_real(jumps.get(event, {}).get(name, point[name])) for name in self.states]
+            changed = jumps.get(event, {})
+            return [self.real(changed.get(name, point[name])) for name in self.states]
 
-        return self._call("jumps", point, read) or [point[name] for name in self.states]
+        return self._call("jumps", point, read) or read({})
 
     def running_cost(self, point: Point) -> float:
-        return self._call("running_cost", point, _real) or 0.0
+        return self._call("running_cost", point, self.real, absent=0.0)
 
     def path_constraints(self, point: Point) -> list[Relation]:
         """The states' bounds, then the constraints of the method."""
@@ -129,7 +153,7 @@ class PlainModel:
         found: list[tuple[Functional, Any, float]] = []
 
         def record(kind: Functional, expression: Any, when: Any) -> float:
-            found.append((kind, when, _real(expression)))
+            found.append((kind, when, self.real(expression)))
             return 1.0
 
         with functionals_by(record):
@@ -150,10 +174,25 @@ class PlainModel:
             if state.final is not None
         ]
         totals = iter(integrals)
-        with functionals_by(lambda *_: Number(next(totals))):
-            cost = self._call("terminal_cost", point, _real, (Number,))
+        with functionals_by(lambda *_: self.wrap(Number, next(totals))):
+            cost = self._call("terminal_cost", point, self.real, (Number,), absent=0.0)
             stated = self._call("terminal_constraints", point, _relations, (Number,))
-        return cost or 0.0, finals + (stated or [])
+        return cost, finals + (stated or [])
+
+    @staticmethod
+    def real(value: Any) -> Any:
+        """Read a value that a method returned."""
+        if type(value) is float:
+            return value
+        if isinstance(value, np.ndarray):
+            value = value.item()
+        # Python's root of a negative float is complex.
+        return nan if isinstance(value, complex) else float(value)
+
+    @staticmethod
+    def wrap(kind: type, value: Any) -> Any:
+        """Make a value that a method is given."""
+        return kind(value)
 
     def _call(
         self,
@@ -161,19 +200,20 @@ class PlainModel:
         point: Point,
         read: Callable[[Any], Any],
         kinds: tuple[type, ...] = (float, Number),
+        absent: Any = None,
     ) -> Any:
-        """`read` of the method's result, on the first kind of number that works; None if absent.
+        """`read` of the method's result, on the first kind of number that works.
 
         Floats are fast, but raise on 1 / 0 even in the branch that `np.where` does not take.
         """
         method = self._method(name)
         if method is None:
-            return None
+            return absent
         for kind in kinds:
-            values = point if kind is float else {key: kind(x) for key, x in point.items()}
+            values = point if kind is float else {k: self.wrap(kind, x) for k, x in point.items()}
             try:
                 with delays_by(_Recall(self, method, point["t"], kind)):
-                    return read(method(Variables(values)))
+                    return read(method(values))
             except Exception as error:
                 failure = error
         raise NeedsSymbols(f"{name} does not run on plain numbers") from failure
@@ -197,7 +237,9 @@ class _Recall:
             self.earlier[t - lag] = self._arguments(t - lag, 0)
         found = self.earlier[t - lag][index]
         # NaN marks an argument that holds an earlier delay, which must then be answered too.
-        return self._arguments(t - lag, index)[index] if index and isnan(found) else found
+        if index and np.isnan(self.model.real(found)).any():
+            return self._arguments(t - lag, index)[index]
+        return found
 
     def _arguments(self, t: float, answered: int) -> list[Any]:
         assert self.model.past is not None
@@ -207,11 +249,11 @@ class _Recall:
             found.append(value)
             if len(found) <= answered or float(lag) == 0:
                 return self._answer(len(found) - 1, value, t, float(lag))
-            return self.kind(nan)
+            return self.model.wrap(self.kind, nan)
 
-        values = {name: self.kind(x) for name, x in self.model.past(t).items()}
-        with delays_by(record), functionals_by(lambda *_: self.kind(1)):
-            self.method(Variables(values))
+        values = {name: self.model.wrap(self.kind, x) for name, x in self.model.past(t).items()}
+        with delays_by(record), functionals_by(lambda *_: self.model.wrap(self.kind, 1)):
+            self.method(values)
         return found
 
 
@@ -234,20 +276,11 @@ def _ignore(result: Any) -> None:
     pass
 
 
-def _real(value: Any) -> float:
-    if type(value) is float:
-        return value
-    if isinstance(value, np.ndarray):
-        value = value.item()
-    # Python's root of a negative float is complex.
-    return nan if isinstance(value, complex) else float(value)
-
-
 def _relations(stated: Mapping[Any, Any]) -> list[Relation]:
     found = []
     for name, relation in stated.items():
         relation = relation.item() if isinstance(relation, np.ndarray) else relation
-        sides = relation.sides if isinstance(relation, Comparison) else (nan, nan, False)
+        sides = getattr(relation, "sides", (nan, nan, False))
         found.append(Relation(str(name), *sides))
     return found
 

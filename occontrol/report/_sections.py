@@ -11,6 +11,7 @@ from occontrol.problem._solution import Solution, free_parameters
 from ._blocks import Attachment, Block, Maths, Plot, Section, Table, Tone
 from ._curves import Curves, both, draw_history, optimised
 from ._labels import WITH_CONTROL
+from ._trials import challenge_blocks
 
 if TYPE_CHECKING:
     from occontrol.verdict._cross_check import CrossCheck
@@ -66,6 +67,7 @@ def check_section(check: "CrossCheck") -> Section:
         best = check.best or next(iter(results.values()))
         replays = {role: found for role, found in check.replays.items() if role in results}
         blocks = [*_tables(results, off), *replay_blocks(replays)]
+        blocks += challenge_blocks(check.challenge) if check.challenge else []
         blocks += [*_plots(results, best, off), *_files(results, off)]
     if check.partial is not None:
         blocks += _unfinished(check.partial)

@@ -1,6 +1,6 @@
 """Whether a solution's times, constants and controls are among those that its class allows."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -39,7 +39,7 @@ def wrong_choices(model: ChosenModel, solution: Solution, tolerance: float) -> I
     """
     for name, free in model.free.items():
         value = solution.states[name][0] if name in model.states else solution.parameters[name]
-        low, high = _bounds(free)
+        low, high = bounds_of(free)
         slack = _COPIED * max(abs(x) for x in (value, low, high) if np.isfinite(x))
         if not low - slack <= value <= high + slack:
             what = f"the initial value of {name}" if name in model.states else name
@@ -54,35 +54,40 @@ def wrong_choices(model: ChosenModel, solution: Solution, tolerance: float) -> I
             yield f"the times of {name} are out of order"
         for time, stated in zip(times, event.times, strict=True):
             moves = isinstance(stated, Free)
-            low, high = _bounds(stated) if moves else (stated, stated)
+            low, high = bounds_of(stated) if moves else (stated, stated)
             slack = (tolerance if moves else _COPIED) * (last - first)
             if not max(low, first) - slack <= time <= min(high, last) + slack:
                 yield f"{name} happens at t = {time:.9g}, which the class does not allow"
 
 
-def ranges(problem: Problem, name: str, times: Array) -> tuple[Array, Array]:
-    """The lowest and the highest value of a control at each time, under the strategy."""
-    control = problem._declared[name]
-    assert isinstance(control, Control)
+def ranges(control: Control, active: bool, times: Array) -> tuple[Array, Array]:
+    """The lowest and the highest value of a control at each time. An idle one is `off`."""
     opens, closes = control.during or (-np.inf, np.inf)
-    acts = (times >= opens) & (times < closes) & (name in active_controls(problem))
-    low, high = _bounds(control)
+    acts = (times >= opens) & (times < closes) & active
+    low, high = bounds_of(control)
     return np.where(acts, low, control.off), np.where(acts, high, control.off)
 
 
-def inadmissible_controls(problem: Problem, solution: Solution, tolerance: float) -> Iterator[str]:
+def inadmissible_controls(
+    problem: Problem,
+    solution: Solution,
+    tolerance: float,
+    controls: Mapping[str, Control] | None = None,
+) -> Iterator[str]:
     """Each control that breaks its bounds, period, levels, hold or rate limit.
 
     One with a rate limit is solved as a state, so its bounds hold to the relative `tolerance`.
+    The check on plain floats gives its own reading of the `controls`.
     """
     t, times = solution.t, inner_times(solution.t)
     apart = np.diff(t) > _COPIED * np.ptp(t)
     # A row between two jumps belongs to neither side of them.
     sided = np.append(apart, False) | np.append(False, apart)
-    for name, control in declared(problem, Control).items():
+    for name, control in (controls or declared(problem, Control)).items():
         continuous = control.at is None
         u = solution.controls[name] if continuous else solution.impulses[name]
-        low, high = ranges(problem, name, times if continuous else np.zeros(len(u)))
+        active = name in active_controls(problem)
+        low, high = ranges(control, active, times if continuous else np.zeros(len(u)))
         slack = (_COPIED if control.rate is None else tolerance) * np.abs(u).max()
         outside = ((u < low - slack) | (u > high + slack)) & (sided if control.during else True)
         if outside.any():
@@ -119,7 +124,7 @@ def beyond_rate(u: Array, allowed: Array) -> Array:
     return (ahead - np.minimum.accumulate(ahead, axis=1)).max(axis=0)
 
 
-def _bounds(item: Any) -> tuple[float, float]:
+def bounds_of(item: Any) -> tuple[float, float]:
     return (
         -np.inf if item.lower is None else item.lower,
         np.inf if item.upper is None else item.upper,

@@ -5,8 +5,8 @@ from itertools import groupby, islice, permutations, product
 from typing import NamedTuple
 
 from occontrol.problem._declarations import Event, Free
-from occontrol.problem._plain import PlainModel, _real
-from occontrol.problem._problem import Problem, declared, free_values
+from occontrol.problem._plain import PlainModel
+from occontrol.problem._problem import Problem, declared
 from occontrol.problem._solution import Solution
 
 # Times closer than this share of the horizon are one instant, as are the two sides of a jump.
@@ -28,7 +28,6 @@ class ChosenModel(PlainModel):
 
     def __init__(self, problem: Problem, solution: Solution) -> None:
         super().__init__(problem)
-        self.free = free_values(problem)
         for name in self.free.keys() & self.parameters.keys():
             self.parameters[name] = solution.parameters[name]
         if isinstance(problem.horizon, Free):
@@ -43,19 +42,10 @@ class ChosenModel(PlainModel):
         self.events = {
             name: [m.time for m in self.marks if m.event == name] for name in self.events
         }
-        self._declared_start = [
+        self.declared_start = [
             float(solution.states[name][0]) if name in self.free else state.initial
             for name, state in self.states.items()
         ]
-
-    def initial_states(self) -> list[float]:
-        """Before any event at the start."""
-        start = self.point(self.start_time, self._declared_start, [0.0] * len(self.controls))
-
-        def read(given: dict[str, float]) -> list[float]:
-            return [_real(given.get(name, start[name])) for name in self.states]
-
-        return self._call("initial_state", start, read) or self._declared_start
 
 
 def orders(marks: list[Mark], span: float) -> Iterator[list[Mark]]:

@@ -19,6 +19,7 @@ def violations(playback: Playback, played: Played) -> Iterator[tuple[Relation, f
     """Each constraint at its worst, with the time, and its excess relative to its size.
 
     The size is what the two sides' difference moves by, if each variable moves by its own size.
+    A constraint that holds and has no shadow price is not sized, and gives its excess as it is.
     """
     model, last = playback.model, len(playback.t) - 1
     functionals = np.tile(played.functionals, (last + 1, 1))
@@ -41,8 +42,8 @@ def violations(playback: Playback, played: Played) -> Iterator[tuple[Relation, f
         for index, history in enumerate(zip(*table, strict=False)):
             worst = int(np.argmax(np.nan_to_num([r.excess for r in history], nan=-np.inf)))
             relation, row = history[worst], rows[worst]
-            relative = float(np.maximum(relation.excess, 0))
-            if relative > 0:
+            relative = float(relation.excess)
+            if relative > 0 or (relative and playback.solution.multipliers.get(relation.name)):
                 relative /= _size(relations, row, index, values[row], sizes)
             yield relation, float(playback.t[row]), relative
 

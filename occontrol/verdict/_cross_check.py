@@ -21,7 +21,9 @@ from occontrol.solving._solve import check_options
 from occontrol.tracing._memory import MemorySystem, system_for
 from occontrol.tracing._system import System
 
+from ._beaten import with_challenge
 from ._both import Results, both_methods
+from ._challenge import Challenge
 from ._compare import (
     SWITCH_SHIFT,
     ControlDifference,
@@ -33,7 +35,7 @@ from ._flat import flat_between
 from ._levels import check_with_levels
 from ._recheck import faults, require_match
 from ._replay import Replay, limits_of, replay
-from ._seeding import with_seeding
+from ._seeding import restart_both, with_seeding
 
 _OPTIONS = "tol intervals starts seed time_limit verbose progress direct indirect"
 
@@ -58,12 +60,16 @@ class CrossCheck:
     direct, indirect : Solution or None
         None if that method failed.
     best : Solution or None
-        The better of the verified results, if there is one.
+        The better of the verified results, if there is one. If that stays beaten, a simulation of
+        the control that beat it.
     replays : dict
         For "direct" and "indirect", the result replayed by SciPy on plain floats, with `passed`,
         `objective`, `failures` and `limits`.
     seeded : bool
-        Whether one method missed the other's optimum, and was started again from its control.
+        Whether a method missed the optimum, and was started again from a better control.
+    challenge : Challenge or None
+        The attempt to beat the best result on plain floats, with `beaten`, `tried`, `gain`, `noise`
+        and `better`. None if no result passed its replay.
     """
 
     problem: str
@@ -80,6 +86,7 @@ class CrossCheck:
     notes: list[str] = field(default_factory=list)
     replays: dict[str, Replay] = field(default_factory=dict)
     seeded: bool = False
+    challenge: Challenge | None = None
 
     @property
     def warnings(self) -> list[str]:
@@ -123,10 +130,11 @@ def cross_check(
     indirect: Solution | None = None,
     **unknown: Any,
 ) -> CrossCheck:
-    """Solve by both methods, compare them, and replay each through the class on plain floats.
+    """Solve by both methods, compare them, and replay and try to beat the result on plain floats.
 
     The objectives, controls, arcs, switching times and costates are compared. A method that fails,
-    or ends at a worse optimum, is started once more from the other's control.
+    or ends at a worse optimum, is started once more from the other's control. If a trial on
+    plain floats beats the result, both are started again from that trial.
 
     Parameters
     ----------
@@ -173,7 +181,10 @@ def cross_check(
         [one.failure for one in efforts.values() if one.failure],
         efforts["direct"].partial or efforts["indirect"].partial,
     )
-    return check if direct or indirect else with_seeding(check, system, run, compare)
+    if direct or indirect:
+        return with_challenge(check, problem, run, None)
+    check = with_seeding(check, system, run, compare)
+    return with_challenge(check, problem, run, partial(restart_both, system, run, compare))
 
 
 def _compared(
@@ -257,7 +268,13 @@ def _judged(
             "average is as good as either, so the problem does not determine the control there."
         )
         notes.append(Notice(text, Topic.FLAT))
-    if costates > allowed and not flat:
+    tied = bool(profiles) and gap <= 3 * tol
+    if tied and not flat:
+        notes.append(
+            f"The optimum is not unique: the objectives are equal, but {'; '.join(profiles)}. "
+            "Each result is as good as the other, so report neither control as the only one."
+        )
+    if costates > allowed and not tied:
         difference = f"the costates of {whose} differ by {costates:.1%} of their peak"
         if _may_be_degenerate(a) and not profiles:
             notes.append(
@@ -270,7 +287,13 @@ def _judged(
         f"the {role} result is in doubt: {why[0].text}" for role, why in doubts.items() if why
     ]
 
-    if not doubted and (not differences or (flat and differences == profiles)):
+    if not doubted and tied and not flat:
+        verdict = "agree"
+        reason = (
+            f"The methods reach the same objective, a relative {gap:.1e} apart, by different "
+            "controls. Both satisfy the Pontryagin conditions."
+        )
+    elif not doubted and (flat or not differences):
         verdict = "agree"
         reason = (
             f"Both methods reach the same extremal, with objectives a relative {gap:.1e} apart."

@@ -6,16 +6,16 @@ cubic interpolation of the replay's own past.
 """
 
 from bisect import bisect_right
-from math import gamma, nan
+from math import nan
 
 import numpy as np
 
 from occontrol.backend._calls import Array
 from occontrol.problem._plain import Point
-from occontrol.problem._problem import derivative_of, kernel_of
 from occontrol.problem._solution import Solution, hermite
 
 from ._chosen import SAME_TIME, ChosenModel, Mark
+from ._kernels import read_kernel, trapezoid_weights
 from ._playback import Playback, Played, attempt
 from ._rows import inner_times
 
@@ -26,8 +26,6 @@ _SETTLED, _TRIES = 1e-6, 30
 # Steps that grow slowly from the start, since the rule would not damp a fast transient there.
 _FIRST_STEPS = np.geomspace(1e-8, 1e-2, 40)
 _PROBE = 1e-7  # of a finite difference, relative
-# An interval shorter than this share of its distance has cancelling weights, and needs only a mean.
-_REMOTE = 1e-4
 
 
 class _Past:
@@ -74,7 +72,8 @@ class MemoryPlayback(Playback):
         self.lags = lags_in(model, solution)
         super().__init__(model, solution, marks)
         self.pointwise = not self.lags.size
-        self.fractional, self.kernel = derivative_of(model.problem), kernel_of(model.problem)
+        self.kernel = read_kernel(model)
+        self.fractional = not self.kernel.ordinary
         self._passes: dict[tuple[int, int], tuple[Array, Array]] = {}
         steep = np.abs(np.diff(self.u, axis=0)) > _STEEP * np.abs(self.u).max(axis=0, initial=0)
         (k,) = np.nonzero(steep.any(axis=1) | ~self.lasting)
@@ -136,7 +135,7 @@ class _March:
         for k in range(len(t)):
             self.past.known, h = max(k + 1, 2), t[k] - t[max(k - 1, 0)]
             if power < 1 and k:
-                weights = weight * _weights(t[: k + 1], power)
+                weights = weight * trapezoid_weights(t[: k + 1], power)
                 known, own = self.x0 + weights[:-1] @ self.rates[:k], instant + weights[-1]
             else:
                 known, own = total + weight * h / 2 * self.rates[k - 1], instant + weight * h / 2
@@ -185,13 +184,3 @@ class _March:
                 self.past.x[k], self.past.rates[k] = x.tolist(), self.rates[k].tolist()
                 return x
         return x * nan
-
-
-def _weights(t: Array, power: float) -> Array:
-    """Of a piecewise-linear function's values, in its fractional integral at the last time."""
-    h, back = np.diff(t), t[-1] - t
-    powers = back**power
-    whole = -np.diff(powers) / power
-    later = (back[:-1] * whole + np.diff(powers * back) / (power + 1)) / h
-    later = np.where(h < _REMOTE * back[1:], whole / 2, later)
-    return (np.append(whole - later, 0) + np.append(0, later)) / gamma(power)

@@ -10,13 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from occontrol.problem._plain import NeedsSymbols, quietly
-from occontrol.problem._problem import Problem, derivative_of
+from occontrol.problem._plain import NeedsSymbols, Relation, quietly
+from occontrol.problem._problem import Problem
 from occontrol.problem._solution import Solution
 
+from ._active import undeclared_limits, undeclared_prices
 from ._admissible import inadmissible_controls, wrong_choices, wrong_times
-from ._chosen import ChosenModel
+from ._chosen import ChosenModel, Mark
 from ._conditions import violations
+from ._kernels import read_kernel
 from ._memory_playback import MemoryPlayback, lags_in
 from ._playback import Playback, Played, attempt, orders_of_marks
 from ._sense import gain_from_other_controls
@@ -52,6 +54,8 @@ class Replay:
         How the solution departs from the class.
     limits : list of str
         What could not be checked, and why.
+    slack : dict of float
+        What each constraint has to spare where it is tightest. Negative if it is missed.
     """
 
     objective: float | None = None
@@ -61,6 +65,7 @@ class Replay:
     pieces: int = 0
     failures: list[str] = field(default_factory=list)
     limits: list[str] = field(default_factory=list)
+    slack: dict[str, float] = field(default_factory=dict)
 
     @property
     def passed(self) -> bool:
@@ -77,14 +82,34 @@ def limits_of(replays: Iterable[Replay]) -> list[str]:
 def replay(problem: Problem, solution: Solution, known_violations: Collection[str] = ()) -> Replay:
     """Check a solution against the class; a simulation need not be admissible or optimal."""
     with quietly():
-        model, found = ChosenModel(problem, solution), []
-        memory = lags_in(model, solution).size or derivative_of(problem)
-        kind = MemoryPlayback if memory else Playback
-        for marks in orders_of_marks(model, solution):
-            found.append(_Judge(kind(model, solution, marks), known_violations).result())
+        model = ChosenModel(problem, solution)
+        found = []
+        for marks in orders_of(model, solution):
+            found.append(_Judge(playback_of(model, solution, marks), known_violations).result())
             if found[-1].passed:
                 return found[-1]
         return found[0]
+
+
+def orders_of(model: ChosenModel, solution: Solution) -> list[list[Mark]]:
+    """Return the solution's marks, in each order that they may have had."""
+    lags_in(model, solution)  # which gives the model a past
+    return orders_of_marks(model, solution)
+
+
+def playback_of(model: ChosenModel, solution: Solution, marks: list[Mark]) -> Playback:
+    has_memory = lags_in(model, solution).size or not read_kernel(model).ordinary
+    return (MemoryPlayback if has_memory else Playback)(model, solution, marks)
+
+
+def accuracy_of(solution: Solution) -> float:
+    """Return the relative error in the objective that was asked for, or the larger one reached."""
+    return max(solution.tol or _DEFAULT_ACCURACY, solution.error_estimate or 0.0)
+
+
+def rtol_for(accuracy: float) -> float:
+    """Return SciPy's tolerance for replaying a result of this accuracy."""
+    return float(np.clip(_FINER * accuracy, _FINEST, _COARSEST))
 
 
 class _Judge:
@@ -92,12 +117,12 @@ class _Judge:
         self.playback, self.known_violations = playback, known_violations
         self.model, self.solution = playback.model, playback.solution
         self.optimised = self.solution.method != "simulation"
-        stated = self.solution.tol or _DEFAULT_ACCURACY
-        self.accuracy = max(stated, self.solution.error_estimate or 0.0)
+        self.accuracy = accuracy_of(self.solution)
+        self.room: dict[str, tuple[Relation, float]] = {}  # see `undeclared_prices`
         self.curve_accuracy = max(self.accuracy, _DEFAULT_ACCURACY)
 
     def result(self) -> Replay:
-        rtol = float(np.clip(_FINER * self.accuracy, _FINEST, _COARSEST))
+        rtol = rtol_for(self.accuracy)
         rows = len(self.playback.t) - 1
         # The quickest way first. A failure stands only if the more careful ways confirm it.
         for pieces, stops in ((1, False), (1, True), (min(_FEW_PIECES, rows), True), (rows, True)):
@@ -114,6 +139,12 @@ class _Judge:
             sense = "maximises" if self.model.sign < 0 else "minimises"
             failures.append(f"the class {sense} its objective, but the controls do the opposite")
         limits = [*self._needing_symbols(), *found.limits]
+        if self.optimised and not failures:
+            tolerance = _CONSTRAINTS * self.curve_accuracy
+            failures += undeclared_limits(self.model, self.solution, tolerance)
+            if not limits:  # or some of the class's constraints could not be read
+                least = _OBJECTIVE * self.accuracy * self._scale(played)
+                failures += undeclared_prices(self.model, self.solution, self.room, least)
         if played.skipped:
             limits.append(
                 f"SciPy could not integrate {100 * played.skipped:.3g}% of the horizon, so the "
@@ -132,7 +163,7 @@ class _Judge:
         if self.optimised:
             yield from wrong_choices(model, solution, _OBJECTIVE * self.curve_accuracy)
             yield from inadmissible_controls(
-                model.problem, solution, _CONSTRAINTS * self.curve_accuracy
+                model.problem, solution, _CONSTRAINTS * self.curve_accuracy, model.controls
             )
 
     def _in_the_wrong_sense(self, played: Played, rtol: float) -> bool:
@@ -186,8 +217,10 @@ class _Judge:
             if np.isnan(relative):
                 found.limits.append(f"the sides of constraint {relation.name!r} could not be read")
                 continue
-            measured.append(relative)
+            measured.append(max(relative, 0.0))
             allowed = _CONSTRAINTS * self.curve_accuracy
+            found.slack[relation.name] = -float(relation.excess)
+            self.room[relation.name] = relation, -relative / allowed
             if relative > allowed and relation.name not in self.known_violations:
                 found.failures.append(
                     f"constraint {relation.name!r} is violated by {relation.excess:.4g} at "

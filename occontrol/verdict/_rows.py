@@ -12,7 +12,7 @@ from ._chosen import SAME_TIME, ChosenModel, Mark
 # Equations are read this share of an interval inside it, to be on the right side of a jump in time.
 INSIDE = 1e-6
 # A solution shows no row in a phase that is shorter than this share of the horizon.
-_VANISHED = 2e-5
+VANISHED = 2e-5
 
 
 class Rows:
@@ -33,7 +33,7 @@ class Rows:
         times = np.clip(times, t[left], t[left + 1])
         lengths = t[left + 1] - t[left]
         # Within a jump, the rows take its two sides.
-        narrow, sides = lengths <= _VANISHED * np.ptp(t), np.arange(len(left)) % 2
+        narrow, sides = lengths <= VANISHED * np.ptp(t), np.arange(len(left)) % 2
         share = np.where(narrow, sides, (times - t[left]) / lengths)[:, None]
         self.x, self.u, self.costates = (
             np.insert(c, left + 1, c[left] + share * (c[left + 1] - c[left]), axis=0)
@@ -48,9 +48,10 @@ class Rows:
         for row, mark in self.before.items():
             if mark.event is not None:
                 self.counts[mark.event][row + 1 :] += 1
-                self.acting[[0, -1]] &= np.abs(t[[0, -1]] - mark.time) > _VANISHED * np.ptp(t)
+                self.acting[[0, -1]] &= np.abs(t[[0, -1]] - mark.time) > VANISHED * np.ptp(t)
         inner = t if model.discrete else inner_times(t)
-        self.inner_times = np.insert(inner, left + 1, times)
+        sided = times if model.discrete else _on_their_sides(times, marks, t)
+        self.inner_times = np.insert(inner, left + 1, sided)
         # The intervals in which time passes.
         self.lasting = np.diff(self.t) >= SAME_TIME * np.ptp(t)
 
@@ -59,6 +60,19 @@ def inner_times(t: Array) -> Array:
     """Each time moved a little into its wider interval, which is its own side of a jump."""
     after, before = np.diff(t, append=t[-1]), np.diff(t, prepend=t[0])
     return t + INSIDE * np.where(after >= before, after, -before)
+
+
+def _on_their_sides(times: Array, marks: list[Mark], t: Array) -> Array:
+    """Put the marks' rows just before their instant until an event has happened, then after."""
+    margin = SAME_TIME * np.ptp(t)
+    sides = []
+    latest_event = -np.inf
+    for mark in marks:
+        sides.append(1 if mark.time - latest_event <= margin else -1)
+        if mark.event is not None:
+            latest_event = mark.time
+        sides.append(1 if mark.time - latest_event <= margin else -1)
+    return np.clip(times + margin * np.array(sides), t[0], t[-1])
 
 
 def _columns(curves: Mapping[str, Array], names: Iterable[str], t: Array) -> Array:
@@ -71,7 +85,7 @@ def _interval_of(time: float, t: Array, x: Array) -> int:
     """The one in which the solution shows a jump at this time, or else the one that holds it."""
     near = SAME_TIME * np.ptp(t)
     jumps = np.flatnonzero(
-        (t[:-1] - near <= time) & (time <= t[1:] + near) & (np.diff(t) <= _VANISHED * np.ptp(t))
+        (t[:-1] - near <= time) & (time <= t[1:] + near) & (np.diff(t) <= VANISHED * np.ptp(t))
     )
     if not jumps.size:
         return int(np.clip(np.searchsorted(t, time, side="right") - 1, 0, len(t) - 2))

@@ -1,4 +1,4 @@
-"""Give the method that missed the best optimum a second start, from the other's control alone."""
+"""Give a method that missed the best optimum a second start, from a better control alone."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -56,6 +56,29 @@ def with_seeding(
         note = f"A better result came when {started}, and nothing confirms it."
         return _noted(replace(again, seeded=True), note)
     return _noted(check, f"The results still differed when {started}.")
+
+
+def restart_both(
+    system: System | MemorySystem,
+    run: Run,
+    compare: Callable[..., "CrossCheck"],
+    beaten: "CrossCheck",
+    better: Solution,
+) -> "CrossCheck":
+    """Return the check of what both methods reach from a control that beat their results."""
+    tied = system_for(system.problem, tied=True)
+    met = [value for one in (beaten.direct, beaten.indirect) if one for value in one.optima]
+    results: Results = dict.fromkeys(METHOD_OF)
+    failures = []
+    for role, method in METHOD_OF.items():
+        try:
+            solution = watched_optimum(tied, method, run, better, only=True).solution
+            results[role] = _listing(solution, met, system)
+        except SolveError as error:
+            failures.append(f"The {role} method gave no result. {error}")
+        except Interrupted as stop:
+            raise Interrupted(str(stop), better) from None
+    return with_seeding(compare(results, failures), system, run, compare)
 
 
 def _may_be_mended(check: "CrossCheck", winner: Solution, system: System | MemorySystem) -> bool:

@@ -36,9 +36,9 @@ def _gain_in_the_hamiltonian(playback: Playback, played: Played, probed: Array) 
     prices = _prices_of_integrals(playback, played)
     move = _MOVE * probed * np.where(np.isfinite(widths), widths, np.abs(playback.u).max(axis=0))
     held = np.array([control.hold is not None for control in model.controls.values()], dtype=bool)
-    lows, highs = np.transpose(
-        [ranges(model.problem, name, playback.inner_times) for name in model.controls], (1, 2, 0)
-    )
+    controls = zip(model.controls.values(), widths > 0, strict=True)
+    limits = [ranges(control, active, playback.inner_times) for control, active in controls]
+    lows, highs = np.transpose(limits, (1, 2, 0))
 
     def probe(row: int, u: Array) -> tuple[float, Array]:
         point = playback.point(row, playback.x[row], u)
@@ -103,7 +103,7 @@ def _shifted(playback: Playback, side: int) -> Playback | None:
             continue
         times = inner_times(solution.t) if control.at is None else np.zeros(len(u))
         size = width if np.isfinite(width) else np.abs(u).max()
-        shifted = np.clip(u + side * _MOVE * size, *ranges(model.problem, name, times))
+        shifted = np.clip(u + side * _MOVE * size, *ranges(control, width > 0, times))
         if np.abs(shifted - u).max() > _MOVE**2 * size:
             moved[name] = shifted
     controls, impulses = (

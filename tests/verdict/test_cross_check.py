@@ -90,7 +90,9 @@ def test_mirror_optima_are_not_called_flat():
     mirror = replace(one, **{t: {k: -a for k, a in getattr(one, t).items()} for t in tables})
     check = oc.cross_check(model, direct=one, indirect=mirror)
     assert one.objective == pytest.approx(-1)
-    assert (check.verdict, check.notes) == ("local-optima", [])
+    assert check.verdict == "agree" and "by different controls" in check.reason
+    (note,) = check.notes
+    assert "not unique" in note and "flat" not in note
 
 
 def test_a_failed_method_leaves_the_other_ones_residuals(monkeypatch):
@@ -175,7 +177,7 @@ def test_a_failed_method_is_seeded_too(monkeypatch):
     assert "gave no result" in check.notes[0]
 
 
-def test_seeding_does_not_hide_a_failure_that_reached_something_better(monkeypatch):
+def test_a_failure_that_reached_something_better_is_not_hidden_but_followed(monkeypatch):
     better, worse = oc.simulate(Wells(), {"u": 0.9}), worse_well("sweep")
 
     def solve(model, method, **options):
@@ -185,7 +187,9 @@ def test_seeding_does_not_hide_a_failure_that_reached_something_better(monkeypat
 
     monkeypatch.setattr("occontrol.verdict._both.solve", solve)
     check = oc.cross_check(Wells())
-    assert (check.verdict, check.seeded) == ("inconclusive", False)
+    assert (check.verdict, check.seeded) == ("agree", True)
+    assert check.best.objective == pytest.approx(-2.9)  # at u = 1
+    assert "-0.9, was beaten" in check.notes[0]
 
 
 def test_nothing_is_seeded_without_need_or_for_a_supplied_solution(agreed):
