@@ -55,30 +55,46 @@ def costates(system: System, along: Along, prices: Solution | None, active: Any 
 
     `active` says at which times each path constraint may have a multiplier.
     """
+    terminal = np.zeros(system.nh)
+    masses = np.zeros((len(along.s) - 1, system.ng))
+    if prices is not None:
+        terminal = np.array([prices.multipliers[c.name] for c in system.trace.terminal])
+    if prices is not None and system.ng:
+        share = ends(np.broadcast_to(active, (len(along.s), system.ng))).mean(axis=1)
+        masses = share * _masses(system, along.s, prices)
+    return solve_adjoints(system, along, np.ones(1), terminal[:, None], masses[..., None])[..., 0]
+
+
+def solve_adjoints(
+    system: System, along: Along, weights: Array, terminal: Array, masses: Array
+) -> Array:
+    """Solve -dλ = (w L_x + λ f_x) ds + g_x dμ, with λ(1) = w Φ_x + ν h_x, for K cases at once.
+
+    `weights` : (K,) are the w, `terminal` : (nh, K) the ν, and `masses` : (intervals, ng, K) the
+    increments of μ. The result has shape (times, n, K).
+    """
     from scipy.linalg import expm
 
     n, s = system.n, along.s
     point = along.x, along.u, off_the_jumps(s)
-    rows = jacobian_of(system, "rhs", *point)[..., :n]
-    steps = np.zeros((len(s) - 1, n + 1, n + 1))
-    steps[:, :n] = (ends(rows).mean(axis=1) * np.diff(s)[:, None, None]).swapaxes(1, 2)
+    rows = ends(jacobian_of(system, "rhs", *point)[..., :n]).mean(axis=1)
+    rows = (rows * np.diff(s)[:, None, None]).swapaxes(1, 2)
+    sources = rows[..., n:] * weights
+    if system.ng:
+        normals = ends(jacobian_of(system, "path", *point)[..., :n]).mean(axis=1)
+        sources += np.einsum("kgn,kgc->knc", np.nan_to_num(normals), masses)
+    steps = np.zeros((len(s) - 1, n + len(weights), n + len(weights)))
+    steps[:, :n] = np.nan_to_num(np.concatenate([rows[..., :n], sources], axis=2))
     at_end = jacobian_of(system, "end", along.x[-1], along.u[-1], 1.0)[:, :n]
-    final = at_end[0]
-    if prices is not None:
-        final = (
-            final
-            + np.array([prices.multipliers[c.name] for c in system.trace.terminal]) @ at_end[1:]
-        )
-    if prices is not None and system.ng:
-        normals = ends(jacobian_of(system, "path", *point)[..., :n] * np.asarray(active)[..., None])
-        steps[:, :n, n] += np.einsum("kg,kgn->kn", _masses(system, s, prices), normals.mean(axis=1))
+    final = at_end.T @ np.vstack([weights, terminal])
     # The exponential is exact for constant coefficients, so fast decay does no harm. It needs
     # the entries on one scale.
     peaks = np.abs(along.x).max(axis=0)
     peaks = np.where(peaks > 0, peaks, 1.0)
-    scale = np.append(peaks, np.abs(np.nan_to_num(steps[:, :n, n]) * peaks).sum() or 1.0)
-    transitions = expm(np.nan_to_num(steps) * scale[:, None] / scale)
-    y = np.tile(np.append(final, 1.0) * scale, (len(s), 1))
+    totals = (np.abs(steps[:, :n, n:]) * peaks[:, None]).sum(axis=(0, 1))
+    scale = np.append(peaks, np.where(totals > 0, totals, 1.0))[:, None]
+    transitions = expm(steps * scale / scale.T)
+    y = np.tile(np.vstack([final, np.eye(len(weights))]) * scale, (len(s), 1, 1))
     for k in reversed(range(len(s) - 1)):
         y[k] = transitions[k] @ y[k + 1]
     return (y / scale)[:, :n]

@@ -45,7 +45,9 @@ def audit(
 ) -> Audit:
     """Simulate a profile, and say whether it is feasible and optimal.
 
-    For one phase of ordinary equations it also says where the minimum principle is broken.
+    The problem is solved again from the profile, and small changes are tried before a profile is
+    called optimal. For one phase of ordinary equations the audit also says where the minimum
+    principle is broken.
 
     Parameters
     ----------
@@ -60,7 +62,8 @@ def audit(
     interpolation : {"linear", "step"}, optional
         By default held controls step and the others are linear.
     optimum : Solution, optional
-        A solution of the problem, to save solving it again.
+        A solution of the problem, to save solving it again. It is replaced if the audit finds
+        a better one.
     progress : callable, optional
         Given a line of text at each step.
 
@@ -94,7 +97,10 @@ def audit(
 
 def _with_replays(trace: Trace, found: Audit) -> Audit:
     """There is no verdict if the class itself, on plain floats, gives other numbers."""
-    replays = {"optimum": replay(trace.problem, found.optimum)}
+    if found.optimum.method == "simulation":
+        replays = {"optimum": _replayed(trace, found.optimum, [])}
+    else:
+        replays = {"optimum": replay(trace.problem, found.optimum)}
     if found.simulation is not None:
         replays["profile"] = _replayed(trace, found.simulation, found.violations)
     for role, result in replays.items():

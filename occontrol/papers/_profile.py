@@ -274,7 +274,7 @@ def departures(
     Without `shifts`, only the spacing of the points may move a feature in time.
     """
     t, found = profile.cells(), []
-    for name in solution.arcs:
+    for name in solution.arcs or profile.curves:  # a simulation has no arcs
         given, curve = profile.at(name, t), cell_means(solution, solution[name])
         # A layer thinner than a cell still decides the value that is read at either end.
         curve[[0, -1]] = solution[name][[0, -1]]

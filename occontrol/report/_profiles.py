@@ -58,13 +58,15 @@ def audit_section(audit: "Audit") -> Section:
         caption = "The states under the optimum and under the profile."
         blocks.append(Plot("states", caption, draw, by_variable=True))
         blocks.append(Attachment("simulation.csv", audit.simulation.save))
-    beats = "" if audit.beaten is None else f"It BEATS the solver's {audit.beaten:.9g}. "
+    summary = audit.reason
+    if audit.beaten is not None:
+        summary = f"The optimum shown BEATS the solver's {audit.beaten:.9g}. {summary}"
     return Section(
         f"Audit of a profile for {audit.problem}",
         blocks,
         verdict=audit.verdict,
         tone="good" if audit.verdict == "optimal" else "bad",
-        summary=beats + audit.reason,
+        summary=summary,
         warnings=audit.warnings,
     )
 
