@@ -54,8 +54,8 @@ def _undeclared_bounds(
         distances = np.abs(np.subtract.outer(values, list(bounds.values()))).min(axis=1)
         if not distances.min() <= tolerance * size:
             yield (
-                f"{name} rests at {np.median(values):.6g} from t = {arc.start:.4g} as if that were its "
-                f"{arc.kind} bound, which the class does not declare"
+                f"{name} rests at {np.median(values):.6g} from t = {arc.start:.4g} as if that "
+                f"were its {arc.kind} bound, which the class does not declare"
             )
             return
 
