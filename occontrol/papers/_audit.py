@@ -17,6 +17,7 @@ from occontrol.solving._solve import solve
 from occontrol.tracing._features import Feature, features_of, require_supported
 from occontrol.tracing._system import System
 from occontrol.tracing._trace import Trace
+from occontrol.verdict._challenge import challenge
 from occontrol.verdict._recheck import is_one_phase, require_own
 from occontrol.verdict._replay import Replay, limits_of, replay
 
@@ -45,9 +46,9 @@ def audit(
 ) -> Audit:
     """Simulate a profile, and say whether it is feasible and optimal.
 
-    The problem is solved again from the profile, and small changes are tried before a profile is
-    called optimal. For one phase of ordinary equations the audit also says where the minimum
-    principle is broken.
+    The problem is solved again from the profile, and small changes and simple controls are tried
+    before a profile is called optimal. For one phase of ordinary equations the audit also says
+    where the minimum principle is broken.
 
     Parameters
     ----------
@@ -87,12 +88,21 @@ def audit(
     require_own(problem, optimum, "optimum")
     arguments = given, optimum, tolerance, Run(progress=progress)
     plain = set(features_of(trace)) <= {Feature.INITIAL_STATE, Feature.HORIZON, Feature.INITIAL}
-    with np.errstate(all="ignore"):
-        if plain and is_one_phase(system := System(problem)):
-            found = ByThePrinciple(system, *arguments).result()
-        else:
-            found = BySimulation(trace, *arguments).result()
-    return _with_replays(trace, found)
+
+    def judge(better: Solution | None = None) -> Audit:
+        with np.errstate(all="ignore"):
+            if plain and is_one_phase(system := System(problem)):
+                found = ByThePrinciple(system, *arguments).result(better)
+            else:
+                found = BySimulation(trace, *arguments).result(better)
+        return _with_replays(trace, found)
+
+    found = judge()
+    if found.verdict != "optimal":
+        return found
+    # Small changes cannot reach another basin, and a solution given as optimum= may be in any.
+    better = challenge(problem, found.optimum, found.replays["optimum"]).better
+    return found if better is None else judge(better)
 
 
 def _with_replays(trace: Trace, found: Audit) -> Audit:

@@ -104,9 +104,12 @@ class Auditor:
     def solve_from_profile(self, controls: dict[str, Any]) -> Solution:
         return self._solve_from(controls, "direct")
 
-    def result(self) -> Audit:
+    def result(self, better: Solution | None = None) -> Audit:
+        """`better` is the simulation of an admissible control that beats the optimum."""
         controls = self._controls()
         controls_fit = self.feasible()
+        if better is not None:
+            self._keep_admissible(better)
         try:
             simulation = self.simulate(controls)
         except SolveError as error:
@@ -323,7 +326,7 @@ class Auditor:
         return verdict, reason
 
     def _noise_explains(self, simulation: Solution, copied: Solution) -> bool:
-        """Whether random errors within the tolerance move a solution's objective about as far."""
+        """Whether random errors as large as the profile's move the objective about as far."""
 
         def loss(controls: Solution | dict[str, Any]) -> float:
             return abs(self.gap(self.priced(controls, copied)) - self.gap(copied.objective))

@@ -27,7 +27,7 @@ FINEST_TOLERANCE = 3e-3
 # Noise may pass the tolerance, though never twice it, on this share of the horizon.
 _STRAY_SHARE = 0.1
 # Interpolation may misplace a feature by the points' spacing, up to this share of the horizon.
-_WIDEST_SPACING = 0.05
+WIDEST_SPACING = 0.05
 # Each point is a step of every simulation. A curve with more than this many keeps only those that
 # it needs, to within a share of its mean size that equals the default tolerance of a solve.
 _MANY_POINTS, _THINNING_ERROR = 20_000, 1e-5
@@ -257,7 +257,7 @@ def time_slack(profile: Profile, name: str, t: Array, tolerance: float) -> Array
     after = np.clip(np.searchsorted(times, t), 1, len(times) - 1)
     before, later = np.abs(t - times[after - 1]), np.abs(times[after] - t)
     span = profile.end - profile.start
-    between = np.minimum(np.maximum(before, later) / span, _WIDEST_SPACING)
+    between = np.minimum(np.maximum(before, later) / span, WIDEST_SPACING)
     between[np.minimum(before, later) < span / len(t)] = 0
     return np.maximum(np.ceil((tolerance / 2 + between) * len(t)), 2).astype(int)
 
@@ -305,6 +305,6 @@ def confined(
     for first, stop in _runs(kept != values):
         before, after = read[read <= s[first]], read[read >= s[stop - 1]]
         unread = not ((read >= s[first]) & (read <= s[stop - 1])).any()
-        if unread and before.size and after.size and after[0] - before[-1] <= _WIDEST_SPACING:
+        if unread and before.size and after.size and after[0] - before[-1] <= WIDEST_SPACING:
             kept[first:stop] = values[first:stop]
     return kept

@@ -236,12 +236,12 @@ def test_a_control_that_does_not_matter_is_measured_as_flat():
     assert found.verdict == "optimal" and "flat between the two" in found.reason
 
 
-def test_a_poor_local_optimum_is_not_optimal():
+def test_a_poor_local_optimum_is_not_optimal_even_if_it_is_given_as_the_optimum():
     poor = solved_only_from(Invader(), {"u": 0})
-    best = solved_only_from(Invader(), {"t": [0, 3, 3, 40], "u": [0.6, 0.6, 0, 0]})
-    assert best.objective == pytest.approx(Invader.reference, rel=1e-3)
-    found = oc.audit(Invader, poor, optimum=best)
-    assert found.verdict == "local-optimum" and found.gap > 1
+    assert poor.objective > 2 * Invader.reference
+    found = oc.audit(Invader, poor, optimum=poor)
+    assert (found.verdict, found.beaten) == ("local-optimum", poor.objective)
+    assert found.optimum.objective == pytest.approx(Invader.reference, rel=1e-3)
 
 
 class Seeded(oc.Problem):
