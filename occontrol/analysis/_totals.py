@@ -198,7 +198,7 @@ def _worst(c: Constraint, t: Array, excess: Array, size: float) -> tuple[str, Wo
 
 def _worst_in(system: System, run: Simulated) -> Iterator[tuple[str, Worst]]:
     s, x, u, _ = run
-    (g,) = system.evaluate(system.path, x, u, off_the_jumps(s))
+    g = system.path_excess(x, u, off_the_jumps(s))
     along = np.abs(jacobian_of(system, "path", x, u, s)).mean(axis=0)
     reach = np.vstack([along, np.abs(jacobian_of(system, "end", x[-1], u[-1], 1.0)[1:])])
     sizes = np.nan_to_num(reach, posinf=0) @ np.abs(np.hstack([x, u])).max(axis=0)

@@ -61,6 +61,19 @@ def where_controls_act(schedule: Schedule, discrete: bool) -> Any:
     return _by_edges(schedule, beside_a_flow, in_flows=1.0)
 
 
+def where_inside(schedule: Schedule, window: tuple[float, float], discrete: bool) -> Any:
+    """1 where a control with a rate limit can be other than off, between two scaled times."""
+    opens, closes = window
+    if discrete:
+        seen = scaled_time_seen(schedule, discrete)
+        return ca.logic_and(seen > max(opens, -1.0), seen < min(closes, 2.0))
+    # It is still off when the maps at the opening are over.
+    flows = schedule.edges[schedule.maps_of(None)]
+    first = -1.0 if opens < 0 else flows[flows >= opens].min(initial=2.0)
+    last = min(closes, 2.0)
+    return ca.logic_and(schedule.s > first + _ONE_SIDED, schedule.s < last - _ONE_SIDED)
+
+
 def _side_of_edge(schedule: Schedule, edge: int) -> float:
     """A scaled time just after this edge, or just before its instant if nothing has jumped yet."""
     labels = [phase.label for phase in schedule.phases]

@@ -31,11 +31,13 @@ from ._imposing import (
     scaled_time_seen,
     where_a_step_has_ended,
     where_controls_act,
+    where_inside,
     where_states_are_set,
 )
 from ._roles import names_in
 from ._schedule import START, Mark, Plan, Schedule, in_time_order, orders
 from ._ties import Ties
+from ._timeline import SAME_TIME
 from ._trace import Constraint, Trace
 
 SHORTEST_HORIZON = 1e-9  # of a free horizon, which must stay positive
@@ -101,6 +103,7 @@ class Rewriting:
         self.terminal, self.peaks = list(trace.terminal), list[tuple[int, Unknown]]()
         self._changes: dict[Hashable, dict[int, Any]] = {}  # by label, then by state
         self._replaced: list[tuple[Any, Any]] = []  # what each of the trace's symbols stands for
+        self._windows: dict[int, tuple[float, float]] = {}  # of path constraints, by row
         self._initials: list[tuple[Any, Any]] = []
         self._free_values()
         self._peaks()
@@ -179,6 +182,7 @@ class Rewriting:
     def _schedule(self, order: int) -> None:
         trace, t0 = self.trace, self.t0
         horizon = _mark(trace.problem.horizon, t0, np.inf)
+        self._latest_end = horizon.upper
         fixed, moving = list(self._marks(horizon.upper)), []
         for name, event in trace.events.items():
             names = [
@@ -224,7 +228,9 @@ class Rewriting:
     def _window(self, control: Control) -> tuple[float, float]:
         first, last = control.during or (-np.inf, np.inf)
         opens = self.schedule.edge_at(first) if first > self.t0 else -np.inf
-        return opens, self.schedule.edge_at(last)
+        # One that lasts to the end never closes, even if something else happens at that time.
+        lasts = last - self.t0 >= (1 - SAME_TIME) * (self._latest_end - self.t0)
+        return opens, np.inf if lasts else self.schedule.edge_at(last)
 
     def _periods_by(self, label: Hashable) -> Array:
         """One period for each map with this label."""
@@ -274,11 +280,26 @@ class Rewriting:
             self._changes.setdefault(START, {})[k] = first.symbol - symbol
         if math.isfinite(value.window[1]):
             self.terminal.append(Constraint(f"{name}.off", symbol, ca.SX(off), True))
-        if control.lower is not None:
-            self.path.append(Constraint(f"{name}.lower", ca.SX(control.lower), symbol, False, name))
-        if control.upper is not None:
-            self.path.append(Constraint(f"{name}.upper", symbol, ca.SX(control.upper), False, name))
+        self._bound_as_a_state(value, control)
         return rate
+
+    def _bound_as_a_state(self, value: Unknown, control: Control) -> None:
+        """Add the bounds of a control with a rate limit as path constraints."""
+        windowed = any(map(math.isfinite, value.window))
+        for side, bound in (("lower", control.lower), ("upper", control.upper)):
+            if bound is None:
+                continue
+            name = f"{value.name}.{side}"
+            left, right = ca.SX(bound), value.symbol
+            if side == "upper":
+                left, right = right, left
+            if windowed and bound == control.off:
+                # Outside its window the control rests on this bound whatever is chosen. Imposed
+                # there, it would leave no interior, and its multipliers would be unbounded.
+                self._windows[len(self.path)] = value.window
+                self.path.append(Constraint(name, left, right))
+            else:
+                self.path.append(Constraint(name, left, right, bounded_state=value.name))
 
     def scaled(self, times: Any) -> Array:
         """Times as scaled times, if none is free. One on a map is taken as after it."""
@@ -378,6 +399,8 @@ class Rewriting:
             elif mixed:
                 kept = constraint.equality and self._can_hold_in_maps(constraint, excesses[k])
                 self.imposed[k] = 1 if kept else schedule.within(None)
+            elif k in self._windows:
+                self.imposed[k] = on_controls * where_inside(schedule, self._windows[k], discrete)
             elif constraint.bounded_state is None and self._controls_in(constraint):
                 self.imposed[k] = on_controls
             else:
