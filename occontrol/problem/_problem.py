@@ -85,7 +85,9 @@ class Problem(Interface, metaclass=NoRepeats):
 
     _declared: dict[str, Declaration]  # with each array's entries in its place
     _groups: dict[str, Grouped]
-    _changes: dict[str, Any]  # as given, the latest last; the check on plain floats reads them
+    # The changes as given, the latest last, for the check on plain floats. Users name their own
+    # helpers with an underscore too, so this name must be one that no released class has.
+    _occontrol_changes: dict[str, Any]
     _helpers: frozenset[str]
     _active: tuple[str, ...]
     _strategy: str | None
@@ -93,7 +95,7 @@ class Problem(Interface, metaclass=NoRepeats):
     def __init__(self, /, **changes: Any) -> None:
         members = members_of(type(self), Problem)
         vars(self).update(_declared={}, _groups={}, _helpers=helpers_in(members), _strategy=None)
-        vars(self)["_changes"] = {}
+        vars(self)["_occontrol_changes"] = {}
         declarations = declarations_in(type(self), members)
         check_declared_sizes(type(self).__name__, declarations)
         for name, item in declarations.items():
@@ -125,10 +127,13 @@ class Problem(Interface, metaclass=NoRepeats):
         derivative_of(self)  # checks the order
         if is_discrete(self):
             check_steps(self._declared, self.start_time, self.horizon)
-        earlier = {name: value for name, value in self._changes.items() if name not in changes}
-        vars(self)["_changes"] = earlier | {
-            name: _snapshot(value) for name, value in changes.items()
-        }
+        given = {name: x for name, x in self._occontrol_changes.items() if name not in changes}
+        given |= {name: _snapshot(value) for name, value in changes.items()}
+        vars(self)["_occontrol_changes"] = given
+
+    @property
+    def _changes(self) -> dict[str, Any]:
+        return self._occontrol_changes
 
     def _declare(self, items: Mapping[str, Declaration], **settings: Any) -> None:
         items = {name: replace(item, **item._checked(name)) for name, item in items.items()}
