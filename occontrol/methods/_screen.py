@@ -1,5 +1,7 @@
 """Rank many controls by simulating them, which costs far less than solving from them."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from occontrol.backend._calls import Array, chains, over
@@ -14,6 +16,14 @@ from ._starts import PIECES, on_mesh
 
 # A penalty is exact once its weight exceeds the constraint's multiplier.
 _BEYOND_MULTIPLIER = 2.0
+
+
+class Sample(NamedTuple):
+    """A control, with the objective of a simulation that may be rough."""
+
+    s: Array  # (N + 1,) mesh
+    u: Array  # (N, 2, m) at the two ends of each interval
+    objective: float
 
 
 class Screen:
@@ -31,6 +41,8 @@ class Screen:
         self._period_starts = np.maximum.accumulate(numbers * system.periods(s))
         self._equality = np.append(system.path_equality, system.end_equality)
         self._weights, self._least_objective = np.empty(0), -np.inf
+        # Of all the controls simulated so far, the best that met the constraints at the nodes.
+        self.best: Sample | None = None
 
     def weigh_at(self, optimum: Trajectory | None) -> None:
         """Make a miss by a constraint's whole size cost at least the whole objective."""
@@ -72,7 +84,13 @@ class Screen:
         penalties = np.where(self._equality, np.abs(excess), excess.clip(0)) @ self._weights
         # A step too long for a sample can make a state negative, and its cost absurdly low.
         sound = ~self.survey.overshoots(x) & np.isfinite(objectives + penalties)
+        self._keep_best(controls, np.where(sound & (penalties == 0), objectives, np.inf))
         return np.where(sound, objectives, np.inf), np.where(sound, penalties, np.inf)
+
+    def _keep_best(self, controls: Array, objectives: Array) -> None:
+        k = objectives.argmin()
+        if objectives[k] < (self.best.objective if self.best else np.inf):
+            self.best = Sample(self.s, np.stack([controls[k], controls[k]], axis=1), objectives[k])
 
     def controls_of(self, trajectory: Trajectory) -> Array:
         """A trajectory's mean controls on each interval of this mesh."""

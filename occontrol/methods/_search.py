@@ -7,21 +7,20 @@ merit falls all the way from it to a known optimum, which is the hill-valley tes
 Multinational evolutionary algorithms, Proc. CEC). So a convex problem is not solved again.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from zlib import crc32
 
 import numpy as np
 
 from occontrol.backend._calls import Array
-from occontrol.discretisation._integrate import integrate
 from occontrol.discretisation._trajectory import Trajectory
 
-from ._screen import Screen
+from ._budget import Budget
+from ._early_pulses import COARSE, FINE, EarlyPulses, list_targets
+from ._screen import Sample, Screen
 from ._solver import Solver
 
-# Multiples of a control's usual size that a pulse tries, and the eighths of the horizon it lasts.
-_STRENGTHS, _EIGHTHS = (1, 2, 3, 5, 8), (8, 4, 2, 1)
 # A random start is the most nearly feasible of this many.
 _DRAWS = 8
 # Two periods at the other level. Times may fall this far outside the horizon, so that controls
@@ -45,8 +44,9 @@ _ON_BOUND, _NEARLY_ALWAYS = 1e-2, 0.9
 _ARCS = np.array([4, 8, 16, 32, 64])
 # Where the line from a sample to an optimum is tested for a hill.
 _ALONG = np.array([0.05, 0.2, 0.4, 0.6, 0.8])
-# Shares of the merit: a change that may be only the coarse mesh's error, and one that is not.
-_NOISE, _CLEARLY = 1e-4, 1e-3
+_NOISE = 1e-4  # a change by this share of the merit may be only the coarse mesh's error
+_MOST_PULSES = 8  # of a grid's local minima, the best so many are tested for a basin of their own
+_PULSES_PER_TARGET = 3  # and at most so many are solved from
 
 
 class Search:
@@ -54,7 +54,9 @@ class Search:
 
     def __init__(self, solver: Solver) -> None:
         self.solver, self.system, self.survey = solver, solver.system, solver.survey
-        self._rng = np.random.default_rng([solver.run.seed, crc32(solver.name.encode())])
+        self._seed = [solver.run.seed, crc32(solver.name.encode())]
+        self._rng = np.random.default_rng(self._seed)
+        self._found_ridge = False  # whether any pulse has seemed to lie in another basin
         self._low, self._high = self.survey.levels
         self._constant = np.zeros(self.system.m, dtype=bool)
         self._constant[self.system.constants] = True
@@ -71,10 +73,57 @@ class Search:
     def screen(self) -> Screen:
         return Screen(self.system, self.survey, self.solver.scheme, self.solver.run)
 
+    @cached_property
+    def budget(self) -> Budget:
+        return Budget(self.solver.run, len(self.screen.s) - 1, len(self.system.control_names))
+
+    @cached_property
+    def _pulses(self) -> EarlyPulses:
+        # A stream of its own, so that the other samples do not depend on it.
+        stagger = np.random.default_rng([*self._seed, 1]).random()
+        return EarlyPulses(self.screen, stagger)
+
     def first_starts(self) -> list[Array]:
-        """A pulse if one is promising, and the random starts that the user asked for."""
-        random = [self._random_control() for _ in range(self.solver.run.starts)]
-        return [self.screen.start_of(control) for control in self._best_pulse() + random]
+        """Return the random starts that the user asked for."""
+        return [self.screen.start_of(self._random_control()) for _ in range(self.solver.run.starts)]
+
+    def pulse_targets(self) -> list[list[int]]:
+        """Return the sets of controls to pulse. No pulse would meet a final value, so then none."""
+        return [] if self.system.end_equality.any() else list_targets(self.system)
+
+    def pulse_starts(self, optima: list[Trajectory], target: list[int]) -> Iterator[Array]:
+        """Yield early pulses of the `target` controls that lie in no basin of `optima`.
+
+        The other unknowns are those of the first optimum. The caller adds to `optima` as it solves
+        from each start, so that no basin is entered twice.
+        """
+        screen = self.screen
+        screen.weigh_at(optima[0])
+        base = screen.controls_of(optima[0])
+        # With many controls most simulations would go to single ones, so they wait for a reason.
+        worth_more = len(target) == len(self.system.control_names) or self._found_ridge
+        grid = FINE if worth_more and not self.solver.scheme.implicit else COARSE
+        pulses = self._pulses.find_basins(base, target, grid)[:_MOST_PULSES]
+        tested: list[Trajectory] = []
+        for _ in range(_PULSES_PER_TARGET):
+            for optimum in optima:
+                if not any(optimum is other for other in tested):
+                    pulses = pulses[~self._descend(pulses, screen.controls_of(optimum))]
+                    tested.append(optimum)
+            if not len(pulses):
+                return
+            self._found_ridge = True
+            self._tried.append(pulses[0])
+            yield screen.start_of(pulses[0])
+            pulses = pulses[1:]
+
+    def was_cut_short(self) -> bool:
+        return "budget" in vars(self) and self.budget.cut_short
+
+    def best_samples(self) -> list[Sample]:
+        """Return the best feasible control that was simulated, if there is one."""
+        screen = vars(self).get("screen")  # a search that simulated nothing has not built one
+        return [screen.best] if screen and screen.best else []
 
     def further_starts(self, optima: Sequence[Trajectory], several: bool) -> list[Array]:
         """Starts that seem to lie in none of the valleys of `optima`, which has the best first.
@@ -100,22 +149,6 @@ class Search:
             starts += list(apart[: most if optima else _AFTER_FAILURE])
         self._tried += starts
         return [screen.start_of(control) for control in starts]
-
-    def better_start(self, objective: float) -> float:
-        """The objective of a further start that is clearly below this one, or else infinity.
-
-        It shows that the method lost its way from there. Under constraints it would show nothing.
-        """
-        system, bar = self.system, objective - max(_CLEARLY, self.solver.run.tol) * abs(objective)
-        if system.ng or system.nh or not self._tried or not np.isfinite(objective):
-            return np.inf
-        merits = self.screen.merits(np.array(self._tried))
-        if merits.min() >= bar:
-            return np.inf
-        u = self._tried[merits.argmin()]
-        x, cost = integrate(system, self.screen.s, np.stack([u, u], axis=1))
-        exact = cost[-1] + system.at_end(x[-1], u[-1])[0]
-        return exact if exact < bar - self.survey.objective_floor else np.inf
 
     def _rivals(self, elites: Array, merits: Array, optimum: Array) -> list[Array]:
         """All that come near the optimum's merit, if any of them shows that it is not convex."""
@@ -215,21 +248,3 @@ class Search:
         everything = np.ones(self.system.m, dtype=bool)
         controls = self._controls(self._random_genes(_DRAWS), self._middle(), everything)
         return controls[self.screen.outcomes(controls)[1].argmin()]
-
-    def _best_pulse(self) -> list[Array]:
-        """A strong control that stops early, if one beats every constant level.
-
-        Descent from a constant can miss an optimum that acts hard at once to cross a threshold.
-        """
-        system, low, high = self.system, self._low, self._high
-        if system.ng or system.nh or self._constant.any() or self.solver.scheme.implicit:
-            return []
-        rest = np.clip((low + high) / 2 * (low < 0), low, high)
-        moved = [rest + factor * (level - rest) for level in (low, high) for factor in _STRENGTHS]
-        levels = sorted({tuple(level) for level in np.clip(moved, system.lower, system.upper)})
-        if len(levels) < 3:  # both bounds are starts already
-            return []
-        eighth = 4 * (self.screen.s[:-1] + self.screen.s[1:])[:, None]
-        pulses = np.array([np.where(eighth < k, u, rest) for u in levels for k in _EIGHTHS])
-        best = pulses[self.screen.merits(pulses).argmin()]
-        return [best] if np.ptp(best, axis=0).any() else []

@@ -24,6 +24,7 @@ _FINER = 3
 class Survey:
     starts: list[Array]  # each (pieces, m): controls constant on equal pieces of the horizon
     levels: tuple[Array, Array]  # a low and a high value of each unknown, for further starts
+    feasible_constants: list[tuple[Array, float]]  # constant unknowns, each with its objective
     state_sizes: Array
     state_ranges: Array  # how far each state moves
     control_sizes: Array

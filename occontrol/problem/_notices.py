@@ -8,6 +8,7 @@ class Topic(Enum):
     """What a warning is about. The values are written to saved solutions."""
 
     OTHER = "other"
+    BEATEN = "beaten"
     CHATTERING = "chattering"
     COARSE_GRID = "coarse-grid"
     COLLOCATION = "collocation"
@@ -15,9 +16,11 @@ class Topic(Enum):
     IMPULSE = "impulse"
     NEGATIVE = "negative"
     REDUNDANT = "redundant"
+    SEARCH_BUDGET = "search-budget"
     SEVERAL_OPTIMA = "several-optima"
     UNFINISHED = "unfinished"
     UNSTABLE = "unstable"
+    UNSTABLE_COSTATES = "unstable-costates"
 
 
 class Notice(str):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 from occontrol.discretisation._schemes import RADAU, RK4, Scheme
@@ -25,6 +26,7 @@ from ._replay import printed_controls
 from ._result import Optimum, bare_solution, optimum_of, route_of
 from ._surveying import take_survey
 from ._thresholds import crossed_threshold
+from ._unbeaten import solve_unbeaten
 
 
 class Attempt(NamedTuple):
@@ -73,10 +75,11 @@ def find_optimum(
             advice = "Raise intervals, or use 'sweep'"
             optimum = fixed_grid_optimum(textbook(system, survey, run), method, run.tol, advice)
         else:
-            optimum = _first_success(system, survey, method, run, guess)
+            solve_from = partial(_first_success, system, survey, method, run)
+            optimum = solve_unbeaten(system, survey, run, guess, solve_from)
     except Failed as failure:
-        partial = failure.last and bare_solution(system, failure.last, method)
-        raise SolveError(explained(failure, system, survey, method), partial) from None
+        last = failure.last and bare_solution(system, failure.last, method)
+        raise SolveError(explained(failure, system, survey, method), last) from None
     solution = optimum.solution
     if name := without_limit(system, survey, optimum.shown, solution.objective_scale or 0.0):
         raise SolveError(no_limit(system, name), solution)

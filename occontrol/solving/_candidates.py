@@ -1,5 +1,8 @@
 """From the starts to the best verified optimum, with the other optima that were met."""
 
+from contextlib import suppress
+from typing import NamedTuple
+
 import numpy as np
 
 from occontrol.backend._calls import Array
@@ -7,6 +10,7 @@ from occontrol.discretisation._trajectory import Trajectory
 from occontrol.methods._run import Cause, Failed, Stopped, kept_in
 from occontrol.methods._search import NICHES, Search
 from occontrol.methods._solver import Solver
+from occontrol.optimality._growth import find_unresolved_growth
 from occontrol.optimality._residuals import Residuals
 from occontrol.problem._notices import Notice, Topic
 
@@ -30,53 +34,116 @@ _SAME_STATES, _SAME_CONTROLS = (1e-7, 1e-3), (1e-3, 0.02)
 _LISTED = 5
 
 
-def candidates(solver: Solver, guess: Guess, search: Search | None = None) -> list[Residuals]:
-    """Optima from a guess and the method's own starts, the most promising first; at least one."""
+class Candidate(NamedTuple):
+    """A rough optimum, and whether it took a search to find it."""
+
+    found: Residuals
+    searched: bool
+
+
+def find_candidates(search: Search, guess: Guess) -> list[Candidate]:
+    """Return the optima of a guess, the first starts and early pulses, the best first.
+
+    There is at least one, or else Failed is raised.
+    """
+    solver = search.solver
     found: list[Residuals] = []
     failures: list[Failed] = []
-    starts = [] if guess.only else [*solver.starts(), *(search or Search(solver)).first_starts()]
+    starts = [] if guess.only else [*solver.starts(), *search.first_starts()]
     if guess.trajectory is not None:
         with kept_in(failures):
             found.append(assess(solver, solver.improve(guess.trajectory)))
     if guess.start is not None and not found:
         starts.append(guess.start)
-    return _explored(solver, starts, found, failures)
+    first = _explored(solver, starts, found, failures)
+    pulsed = [] if guess.only else _solve_from_pulses(search, first)
+    candidates = [Candidate(one, searched=False) for one in first]
+    candidates += [Candidate(one, searched=True) for one in pulsed]
+    return sorted(candidates, key=lambda candidate: _pessimistic_objective(candidate.found))
+
+
+def _solve_from_pulses(search: Search, first: list[Residuals]) -> list[Residuals]:
+    """Return the rough optima that early pulses lead to, for one set of controls after another.
+
+    Each set is pulsed while the others keep their values in the best optimum so far, as in a
+    Gauss-Seidel sweep. So sites that each have two optima are settled one by one.
+    """
+    pulsed: list[Residuals] = []
+    for target in search.pulse_targets():
+        known = [one.trajectory for one in sorted(first + pulsed, key=_pessimistic_objective)]
+        for start in search.pulse_starts(known, target):
+            reached = _explore_within_budget(search, [start])
+            pulsed += reached
+            known += [one.trajectory for one in reached]
+            if search.budget.cut_short:
+                return pulsed
+    return pulsed
+
+
+def _explore_within_budget(search: Search, starts: list[Array]) -> list[Residuals]:
+    """Return the rough optima of further starts. Only an unbounded objective is a failure."""
+    solver = search.solver
+    failures: list[Failed] = []
+    explored: list[Trajectory] = []
+    with kept_in(failures), search.budget.charged():
+        explored = solver.explore(starts)
+    if failures and failures[0].cause is Cause.UNBOUNDED:
+        raise failures[0]
+    found = []
+    for trajectory in explored:
+        with suppress(Failed):
+            found.append(assess(solver, trajectory))
+    return sorted(found, key=_pessimistic_objective)
+
+
+def _pessimistic_objective(found: Residuals) -> float:
+    return found.objective + found.error * found.sizes.objective
 
 
 def optimise(solver: Solver, guess: Guess) -> Optimum:
     """The best verified optimum from all starts.
 
-    The first starts' optima are verified before any further search, which may then be cut short.
+    The first candidates are verified before any further search, which may then be cut short.
     """
-    findings, search = _Findings(solver), Search(solver)
+    findings = _Findings(solver)
+    search = Search(solver)
     try:
         with kept_in(findings.failures):
-            findings.verify(candidates(solver, guess, search))
+            findings.verify(find_candidates(search, guess))
         if not guess.only:
             _search_further(search, findings)
-            findings.simulated = search.better_start(findings.least())
     except Stopped:
         if solver.run.interrupted or not findings.verified:
             raise
         note = "The time limit came before another start, which might be better, was finished."
-        return findings.best().amended(note)
-    return findings.best()
+        return record_search(findings.best(), search).amended(note)
+    return record_search(findings.best(), search)
+
+
+def record_search(optimum: Optimum, search: Search) -> Optimum:
+    """Add the search's best samples, and a warning if it ran out of work."""
+    optimum = optimum._replace(samples=tuple(search.best_samples()))
+    if not search.was_cut_short():
+        return optimum
+    text = (
+        "The search for other optima reached its budget of work before it had tried all its "
+        "starts, so a better optimum may have been missed. starts= tries more, with no budget."
+    )
+    return optimum.amended(Notice(text, Topic.SEARCH_BUDGET))
 
 
 def _search_further(search: Search, findings: "_Findings") -> None:
     """Rounds of new starts, for as long as they find new optima and more are to be expected."""
-    solver, trials = search.solver, len(search.solver.starts()) + search.solver.run.starts
+    trials = len(search.solver.starts()) + search.solver.run.starts
     for _ in range(_MOST_ROUNDS):
         before = len(findings.values())
-        if not (before > 1 or search.worthwhile) or findings.hopeless():
+        if not (before > 1 or search.worthwhile) or findings.hopeless() or search.was_cut_short():
             return
-        failures: list[Failed] = []
         if starts := search.further_starts(findings.trajectories(), before > 1):
-            with kept_in(failures):
-                findings.verify(_explored(solver, starts, [], []), further=True)
-        if failures and failures[0].cause is Cause.UNBOUNDED:
-            raise failures[0]
-        trials, optima = trials + NICHES, len(findings.values())
+            reached = _explore_within_budget(search, starts)
+            findings.verify([Candidate(one, searched=True) for one in reached])
+        trials += NICHES
+        optima = len(findings.values())
         if optima <= before or _all_seen(optima, trials):
             return
 
@@ -100,7 +167,7 @@ def _explored(
             found.append(assess(solver, trajectory))
     if not found or any(failure.cause is Cause.UNBOUNDED for failure in failures):
         raise max(reversed(failures), key=lambda failure: failure.cause is Cause.UNBOUNDED)
-    return sorted(found, key=lambda one: one.objective + one.error * one.sizes.objective)
+    return sorted(found, key=_pessimistic_objective)
 
 
 class _Findings:
@@ -110,14 +177,13 @@ class _Findings:
         self.solver, self.sign = solver, solver.system.sign
         self.verified: list[Optimum] = []
         self.failures: list[Failed] = []
-        self.simulated = np.inf  # the objective of a start that beats them all
         self._seen: list[Residuals] = []
         self._beaten: list[Residuals] = []
         # Each with its failure, and whether it came from a further search.
         self._unverified: list[tuple[Residuals, Failed, bool]] = []
 
-    def verify(self, rough: list[Residuals], further: bool = False) -> None:
-        for found in rough:
+    def verify(self, candidates: list[Candidate]) -> None:
+        for found, further in candidates:
             if any(_same_optimum(found, other) for other in self._seen):
                 continue
             self._seen.append(found)
@@ -138,7 +204,7 @@ class _Findings:
         except Beaten as beaten:
             if refinements and _KNOWN_ERROR <= beaten.found.error < _PLAUSIBLE_ERROR:
                 self._settle(refined(self.solver, beaten.found), refinements - 1)
-            else:
+            elif not _has_false_costates(beaten.found):
                 self._beaten.append(beaten.found)
 
     def hopeless(self) -> bool:
@@ -167,7 +233,7 @@ class _Findings:
             raise self.failures[0]
         optima = [self.sign * value for value in self.values()]
         warnings: list[str] = [several_optima(optima)] if len(optima) > 1 else []
-        reached = [self.simulated]
+        reached = [np.inf]
         for found, failure, further in self._unverified:
             margin = _BEATEN_APART * found.error + _VERIFIED_APART / 2 * self.solver.run.tol
             if found.objective + margin * found.sizes.objective < self.least():
@@ -186,6 +252,14 @@ class _Findings:
 
     def least(self) -> float:
         return self.sign * self.verified[0].solution.objective if self.verified else np.inf
+
+
+def _has_false_costates(found: Residuals) -> bool:
+    """Whether the scheme damped a growing mode, so that this may be no extremal at all."""
+    if not found.survey.stiff:
+        return False
+    sizes = found.sizes
+    return bool(find_unresolved_growth(found.system, found.trajectory, sizes.x, sizes.u).any())
 
 
 def several_optima(optima: list[float]) -> Notice:

@@ -7,6 +7,7 @@ import numpy as np
 
 from occontrol.discretisation._trajectory import ENDS
 from occontrol.methods._run import Failed
+from occontrol.methods._search import Search
 from occontrol.methods._solver import Solver
 from occontrol.optimality._arcs import Structure
 from occontrol.optimality._hamiltonian import terms
@@ -14,7 +15,7 @@ from occontrol.optimality._residuals import Residuals
 from occontrol.optimality._survey import Survey
 from occontrol.tracing._system import System
 
-from ._candidates import candidates, optimise
+from ._candidates import find_candidates, optimise, record_search
 from ._converge import converge, refined, timed
 from ._guess import Guess
 from ._replay import priced_objective
@@ -44,7 +45,9 @@ def optimise_with_corners(
     sizes = np.where(sizes > 0, sizes, 1.0)
     width, solver = _FIRST_WIDTH, make(rounded)
     rounded.round_corners(width, sizes)
-    found = min(candidates(solver, guess), key=lambda one: one.objective)
+    search = Search(solver)
+    candidates = find_candidates(search, guess)
+    found = min((candidate.found for candidate in candidates), key=lambda one: one.objective)
     found, narrowing, tol = refined(solver, found), _NARROWING, solver.run.tol
     if Structure(found).junctions:
         # Pulses travel most easily now: a sharp corner makes the objective ripple with the mesh.
@@ -67,7 +70,7 @@ def optimise_with_corners(
         before, objective, width = objective, _unrounded(system, found), width / narrowing
         # The error is proportional to the width, so the last change tells what is left.
         left = 2 * abs(objective - before) / found.sizes.objective / (narrowing - 1)
-    optimum = converge(solver, found)
+    optimum = record_search(converge(solver, found), search)
     solution = optimum.solution
     objective = system.sign * priced_objective(system, optimum.shown)
     if not abs(objective - solution.objective) <= _UNSTABLE_MISS * tol * found.sizes.objective:

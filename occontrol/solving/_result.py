@@ -8,6 +8,7 @@ import numpy as np
 from occontrol.backend._calls import Array
 from occontrol.discretisation._mesh import split
 from occontrol.discretisation._trajectory import Trajectory
+from occontrol.methods._screen import Sample
 from occontrol.optimality._arcs import Structure
 from occontrol.optimality._hamiltonian import terms
 from occontrol.optimality._residuals import Residuals
@@ -29,6 +30,7 @@ class Optimum(NamedTuple):
     """A verified solution, with the solver's form of it before and after tidying for print.
 
     `others` has the other local optima that the search met, best first. They may be rough.
+    `samples` has the best of the controls that it only simulated.
     """
 
     solution: Solution
@@ -36,6 +38,7 @@ class Optimum(NamedTuple):
     shown: Trajectory
     survey: Survey
     others: tuple[Trajectory, ...] = ()
+    samples: tuple[Sample, ...] = ()
 
     def amended(self, *warnings: str, **fields: Any) -> "Optimum":
         """The same with more warnings, and other values for some of the solution's fields."""

@@ -15,6 +15,7 @@ from occontrol.discretisation._integrate import integrate
 from occontrol.discretisation._mesh import FEWEST_INTERVALS, steps_needed
 from occontrol.methods._run import Run
 from occontrol.methods._starts import control_levels
+from occontrol.optimality._growth import measure_dormant_growth
 from occontrol.optimality._modes import derivatives_along, mode_matrices
 from occontrol.optimality._survey import PROBE_TIMES, RATE_TIMES, Survey
 from occontrol.tracing._diagnose import blow_up, check_start
@@ -26,6 +27,10 @@ from ._kinds import angles, control_kinds, layout, nonnegative
 _ACCURACY, _STEP_ACCURACY = 1e-3, 1e-4
 # Shares of the controls' range to try if its ends and middle all blow up, until two do not.
 _SPARE_LEVELS = (0.1, 0.9, 0.01, 0.99, 1e-4)
+# A state that stays at zero needs a start that seeds it, if a seed would grow by this many
+# e-foldings. The seed is this share of the controls' range.
+_MULTIPLIES = 5.0
+_TINY_DOSE = 1e-4
 # A state this many times the largest stated value says nothing about the size of the optimum.
 _OUT_OF_PROPORTION = 1e3
 # Below this share of its least value in the simulations, an objective counts as zero.
@@ -56,6 +61,9 @@ def take_survey(system: System, run: Run) -> Survey:
     _check_start(system, np.vstack([levels, low + _GENERIC * (high - low)]))
     probe = system.timeline.admissible(PROBE_TIMES)
     constants, trials, trouble = _constant_trials(system, probe, levels, run)
+    dosed = [] if trouble else _try_tiny_doses(system, probe, trials, high, run)
+    constants += [dose.u for _, dose in dosed]
+    trials += [dose for _, dose in dosed]
     for _, j in () if trouble else system.peaks:
         reached = [trial.u[j] for trial in trials]
         low[j], high[j], sizes[j] = min(reached), max(reached), np.abs(reached).max() or 1.0
@@ -65,11 +73,23 @@ def take_survey(system: System, run: Run) -> Survey:
     least = _least_positive(np.append(objectives, _cost_at_start(system, levels))) or 1.0
     linear, quadratic = control_kinds(system, states, state_sizes, low, high)
     sloped, imposed = layout(system, linear)
-    rates = _rates(system, probe, trials, state_sizes, linear & ~system.held)
+    # No mesh can follow the fastest growth from zero, and one that tries is wasted on the doses.
+    hopeless = [
+        dormant
+        for dormant, _ in dosed
+        if measure_dormant_growth(system, probe, dormant.x, dormant.u) > _STIFF_INTERVALS
+    ]
+    followed = [trial for trial in trials if not any(trial is other for other in hopeless)]
+    rates = _rates(system, probe, followed, state_sizes, linear & ~system.held)
     generic = states.mean(axis=0) + _GENERIC / 10 * state_sizes, low + _GENERIC * (high - low)
     return Survey(
         starts=[_perturbed(u, high - low) if (u == middle).all() else u[None] for u in constants],
         levels=(low, high),
+        feasible_constants=[
+            (trial.u, trial.objective)
+            for trial in trials
+            if not trouble and _meets_constraints(system, probe, trial)
+        ],
         state_sizes=state_sizes,
         state_ranges=np.minimum(np.ptp(states, axis=0), state_sizes),
         control_sizes=sizes,
@@ -129,6 +149,38 @@ def _constant_trials(
         trouble = blow_up(system, probe, x, _throughout(u, probe))
     still = np.tile(system.x0, (len(probe), 1))
     return constants, [_Trial(u, still, 0.0) for u in constants], trouble
+
+
+def _try_tiny_doses(
+    system: System, probe: Array, trials: list[_Trial], high: Array, run: Run
+) -> list[tuple[_Trial, _Trial]]:
+    """Pair each trial in which a state would multiply from zero with one that seeds that state.
+
+    The objective all but jumps between the two, so neither is a guide to the other.
+    """
+    pairs = []
+    for trial in trials:
+        if measure_dormant_growth(system, probe, trial.x, trial.u) < _MULTIPLIES:
+            continue
+        level = trial.u.copy()
+        level[system.controls] += _TINY_DOSE * (high - trial.u)[system.controls]
+        dose = _simulated(system, probe, level, run)
+        awakened = dose.x.any(axis=0) & ~trial.x.any(axis=0)
+        if awakened.any() and np.isfinite(dose.objective):
+            pairs.append((trial, dose))
+    return pairs
+
+
+def _meets_constraints(system: System, probe: Array, trial: _Trial) -> bool:
+    """Whether a trial meets the constraints at the probe's times."""
+    _, excess = system.at_end(trial.x[-1], trial.u)
+    if np.where(system.end_equality, excess != 0, excess > 0).any():
+        return False
+    if not system.ng:
+        return True
+    (g,) = system.evaluate(system.path, trial.x, trial.u, probe)
+    g[:, [row for row, _ in system.peaks]] = 0  # a peak follows its simulation
+    return not np.where(system.path_equality, g != 0, g > 0).any()
 
 
 def _simulated(system: System, probe: Array, level: Array, run: Run) -> _Trial:
