@@ -7,7 +7,7 @@ merit falls all the way from it to a known optimum, which is the hill-valley tes
 Multinational evolutionary algorithms, Proc. CEC). So a convex problem is not solved again.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 from zlib import crc32
 
@@ -17,7 +17,8 @@ from occontrol.backend._calls import Array
 from occontrol.discretisation._trajectory import Trajectory
 
 from ._budget import Budget
-from ._early_pulses import COARSE, FINE, EarlyPulses, list_targets
+from ._early_pulses import list_targets
+from ._pulse_search import PulseSearch
 from ._screen import Sample, Screen
 from ._solver import Solver
 
@@ -45,8 +46,6 @@ _ARCS = np.array([4, 8, 16, 32, 64])
 # Where the line from a sample to an optimum is tested for a hill.
 _ALONG = np.array([0.05, 0.2, 0.4, 0.6, 0.8])
 _NOISE = 1e-4  # a change by this share of the merit may be only the coarse mesh's error
-_MOST_PULSES = 8  # of a grid's local minima, the best so many are tested for a basin of their own
-_PULSES_PER_TARGET = 3  # and at most so many are solved from
 
 
 class Search:
@@ -56,7 +55,6 @@ class Search:
         self.solver, self.system, self.survey = solver, solver.system, solver.survey
         self._seed = [solver.run.seed, crc32(solver.name.encode())]
         self._rng = np.random.default_rng(self._seed)
-        self._found_ridge = False  # whether any pulse has seemed to lie in another basin
         self._low, self._high = self.survey.levels
         self._constant = np.zeros(self.system.m, dtype=bool)
         self._constant[self.system.constants] = True
@@ -78,10 +76,9 @@ class Search:
         return Budget(self.solver.run, len(self.screen.s) - 1, len(self.system.control_names))
 
     @cached_property
-    def _pulses(self) -> EarlyPulses:
+    def pulses(self) -> PulseSearch:
         # A stream of its own, so that the other samples do not depend on it.
-        stagger = np.random.default_rng([*self._seed, 1]).random()
-        return EarlyPulses(self.screen, stagger)
+        return PulseSearch(self.screen, np.random.default_rng([*self._seed, 1]))
 
     def first_starts(self) -> list[Array]:
         """Return the random starts that the user asked for."""
@@ -91,31 +88,13 @@ class Search:
         """Return the sets of controls to pulse. No pulse would meet a final value, so then none."""
         return [] if self.system.end_equality.any() else list_targets(self.system)
 
-    def pulse_starts(self, optima: list[Trajectory], target: list[int]) -> Iterator[Array]:
-        """Yield early pulses of the `target` controls that lie in no basin of `optima`.
+    def is_new(self, reached: Trajectory, optima: Sequence[Trajectory]) -> bool:
+        """Whether a rough optimum is in a basin of its own, or clearly below the known optimum.
 
-        The other unknowns are those of the first optimum. The caller adds to `optima` as it solves
-        from each start, so that no basin is entered twice.
+        A descent that stopped early is otherwise refined at full cost, only to end at that optimum.
         """
-        screen = self.screen
-        screen.weigh_at(optima[0])
-        base = screen.controls_of(optima[0])
-        # With many controls most simulations would go to single ones, so they wait for a reason.
-        worth_more = len(target) == len(self.system.control_names) or self._found_ridge
-        grid = FINE if worth_more and not self.solver.scheme.implicit else COARSE
-        pulses = self._pulses.find_basins(base, target, grid)[:_MOST_PULSES]
-        tested: list[Trajectory] = []
-        for _ in range(_PULSES_PER_TARGET):
-            for optimum in optima:
-                if not any(optimum is other for other in tested):
-                    pulses = pulses[~self._descend(pulses, screen.controls_of(optimum))]
-                    tested.append(optimum)
-            if not len(pulses):
-                return
-            self._found_ridge = True
-            self._tried.append(pulses[0])
-            yield screen.start_of(pulses[0])
-            pulses = pulses[1:]
+        control = self.screen.controls_of(reached)[None]
+        return not any(self._descend(control, self.screen.controls_of(one))[0] for one in optima)
 
     def was_cut_short(self) -> bool:
         return "budget" in vars(self) and self.budget.cut_short

@@ -68,6 +68,16 @@ def find_optimum(
     """A verified optimum, or SolveError. `survey` may be that of a very similar problem."""
     check_initial_state(system)
     survey = survey or take_survey(system, run)
+    solve_from = partial(_solve_and_check, system, survey, method, run)
+    if method == "textbook":  # it shows where a paper's own method stops, however poor that is
+        return solve_from(guess)
+    return solve_unbeaten(system, survey, run, guess, solve_from)
+
+
+def _solve_and_check(
+    system: System, survey: Survey, method: str, run: Run, guess: Guess
+) -> Optimum:
+    """Return the optimum, unless the problem is unbounded or its equations jump: SolveError."""
     try:
         if method == "textbook":
             from occontrol.methods.sweep._textbook import textbook
@@ -75,8 +85,7 @@ def find_optimum(
             advice = "Raise intervals, or use 'sweep'"
             optimum = fixed_grid_optimum(textbook(system, survey, run), method, run.tol, advice)
         else:
-            solve_from = partial(_first_success, system, survey, method, run)
-            optimum = solve_unbeaten(system, survey, run, guess, solve_from)
+            optimum = _first_success(system, survey, method, run, guess)
     except Failed as failure:
         last = failure.last and bare_solution(system, failure.last, method)
         raise SolveError(explained(failure, system, survey, method), last) from None

@@ -71,10 +71,11 @@ def _solve_from_pulses(search: Search, first: list[Residuals]) -> list[Residuals
     pulsed: list[Residuals] = []
     for target in search.pulse_targets():
         known = [one.trajectory for one in sorted(first + pulsed, key=_pessimistic_objective)]
-        for start in search.pulse_starts(known, target):
-            reached = _explore_within_budget(search, [start])
-            pulsed += reached
-            known += [one.trajectory for one in reached]
+        for start in search.pulses.find_starts(known, target):
+            for reached in _explore_within_budget(search, [start]):
+                if search.is_new(reached.trajectory, known):
+                    pulsed.append(reached)
+                    known.append(reached.trajectory)
             if search.budget.cut_short:
                 return pulsed
     return pulsed

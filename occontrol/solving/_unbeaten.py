@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from occontrol.methods._run import Failed, Run, Stopped
+from occontrol.methods._run import Run, Stopped
 from occontrol.methods._starts import PIECES
 from occontrol.optimality._curves import sizes_of
 from occontrol.optimality._growth import find_unresolved_growth
@@ -46,7 +46,7 @@ def solve_unbeaten(
     try:
         while challenger and (restart := next(restarts, None)):
             run.say("starting again from a control that beats the optimum")
-            with suppress(Failed):
+            with suppress(SolveError):
                 optimum = _keep_better(system, optimum, solve_from(restart), run.tol)
                 challenger = incumbent.find_challenger(optimum, run.tol)
     except Stopped:
