@@ -70,7 +70,7 @@ def discretise(problem: oc.Problem, intervals: int) -> Objective:
 
 def descend(objective: Objective, start: np.ndarray, steps: int) -> tuple[float, np.ndarray]:
     """Return the local minimum below `start`, (intervals, controls), and its control."""
-    scale = abs(objective(start.ravel())[0])
+    scale = abs(objective(start.ravel())[0]) or 1.0
     unit = FIRST_STEP * np.sqrt(len(start))
 
     def scaled(z: np.ndarray) -> tuple[float, np.ndarray]:

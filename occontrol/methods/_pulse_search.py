@@ -1,4 +1,4 @@
-"""Choose the early pulses that are worth solving from, and tell a new optimum from a known one."""
+"""Choose the pulses that are worth solving from, and tell a new optimum from a known one."""
 
 from collections.abc import Iterator
 
@@ -7,7 +7,7 @@ import numpy as np
 from occontrol.backend._calls import Array
 from occontrol.discretisation._trajectory import Trajectory
 
-from ._early_pulses import COARSE, FINE, EarlyPulses, find_ridges
+from ._pulses import COARSE, FINE, LATE, Pulse, Pulses, find_ridges
 from ._screen import Screen
 
 # A pulse is tuned if its merit exceeds the best optimum's by less than the first share of that
@@ -23,7 +23,7 @@ _LINE_POINTS = 11  # at which the line from a pulse to an optimum is simulated
 class PulseSearch:
     def __init__(self, screen: Screen, rng: np.random.Generator) -> None:
         self._screen = screen
-        self._pulses = EarlyPulses(screen, rng)
+        self._pulses = Pulses(screen, rng)
         self._has_seen_ridge = False
 
     def find_starts(self, optima: list[Trajectory], target: list[int]) -> Iterator[Array]:
@@ -35,10 +35,7 @@ class PulseSearch:
         screen = self._screen
         screen.weigh_at(optima[0])
         base = screen.controls_of(optima[0])
-        # With many controls most simulations would go to single ones, so they wait for a reason.
-        is_all = len(target) == len(screen.system.control_names)
-        is_fine = (is_all or self._has_seen_ridge) and not screen.scheme.implicit
-        pulses = self._pulses.find_basins(base, target, FINE if is_fine else COARSE)
+        pulses = self._sample(base, target)
         least = screen.merits(base[None])[0]
         # An objective that happens to be near zero is no guide to how much is at stake.
         size = max(abs(least), np.abs(optima[0].costs).sum())
@@ -48,18 +45,35 @@ class PulseSearch:
         tested = 0
         for _ in range(_MOST_TUNED):
             for optimum in optima[tested:]:
-                controls = [self._pulses.control_of(pulse, base) for pulse in pulses]
+                controls = [self._pulses.control_of(pulse.family, pulse.shape) for pulse in pulses]
                 apart = self._cross_a_ridge(controls, screen.controls_of(optimum))
                 pulses = [pulse for pulse, kept in zip(pulses, apart, strict=True) if kept]
             tested = len(optima)
             if not pulses:
                 return
             self._has_seen_ridge = True
-            tuned = self._pulses.tune(pulses.pop(0), base)
+            tuned = self._pulses.tune(pulses.pop(0))
             if tuned.merit < least + _WORTH_SOLVING * size:
-                control = self._pulses.control_of(tuned, base)
+                control = self._pulses.control_of(tuned.family, tuned.shape)
                 screen.merits(control[None])  # which fits it to held controls and to peaks
                 yield screen.start_of(control)
+
+    def _sample(self, base: Array, target: list[int]) -> list[Pulse]:
+        """Return the pulses that may mark a basin, the best first."""
+        screen = self._screen
+        # With many controls most simulations would go to single ones, so they wait for a reason.
+        is_all = len(target) == len(screen.system.control_names)
+        is_thorough = (is_all or self._has_seen_ridge) and not screen.scheme.implicit
+        pulses = []
+        for family in self._pulses.list_families(base, target):
+            is_about_base = family.background is base
+            if is_thorough:
+                grids = [FINE] if is_about_base else [FINE, LATE]
+            else:
+                grids = [] if is_about_base else [COARSE]
+            for grid in grids:
+                pulses += self._pulses.find_basins(family, grid)
+        return sorted(pulses, key=lambda pulse: pulse.merit)
 
     def _cross_a_ridge(self, controls: list[Array], goal: Array) -> Array:
         """For each control, whether the merit is clearly not convex on the line to `goal`.

@@ -17,8 +17,8 @@ from occontrol.backend._calls import Array
 from occontrol.discretisation._trajectory import Trajectory
 
 from ._budget import Budget
-from ._early_pulses import list_targets
 from ._pulse_search import PulseSearch
+from ._pulses import list_targets
 from ._screen import Sample, Screen
 from ._solver import Solver
 

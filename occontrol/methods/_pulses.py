@@ -1,0 +1,236 @@
+"""Starts that act hard for a while and then stop, to carry the state across a threshold.
+
+An epidemic with saturating treatment, or a population with an Allee effect, has two local optima:
+one crosses the threshold early, and one never does. Descent from a constant control often finds
+only one of them. So the controls
+
+    u(s) = background(s) + height · (extreme - background(s))   for onset < s < onset + length,
+    u(s) = background(s)                                        at other times,
+
+are simulated on a grid of heights and lengths. `extreme` is either end of the control's range. The
+background is the idle level, which has the least running cost, or the best optimum so far. Most
+pulses start at once, and some later, as in the trough after a first wave.
+
+The pulses of one onset and length lie on a straight line, so on a convex problem their merit is
+convex in the height. Where it is not, the first pulse beyond the ridge marks another basin. Its
+shape is then tuned, so that it lies near the bottom of that basin.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from occontrol.backend._calls import Array
+from occontrol.tracing._system import MARGIN, System
+
+from ._screen import Screen
+
+
+class Grid(NamedTuple):
+    """Heights are shares of the way to an extreme. Times are shares of the time available."""
+
+    heights: tuple[float, ...]
+    onsets: tuple[float, ...]
+    lengths: tuple[float, ...]
+
+
+FINE = Grid(
+    heights=(0.0, 0.015, 0.03, 0.06, 0.12, 0.2, 0.32, 0.45, 0.6, 0.8, 1.0),
+    onsets=(0.0,),
+    lengths=tuple(np.geomspace(1 / 64, 1, 10)),
+)
+COARSE = Grid(heights=(0.0, 0.06, 0.2, 0.5, 1.0), onsets=(0.0,), lengths=(1 / 27, 1 / 9, 1 / 3, 1))
+LATE = Grid(
+    heights=(0.0, 0.05, 0.12, 0.25, 0.5, 1.0), onsets=(0.06, 0.13, 0.22, 0.35), lengths=(0.07, 0.2)
+)
+
+# A control with no bound, or a nominal one, is tried up to this multiple of its usual size.
+_REACH = 8.0
+_BUSY = 0.2  # an optimum is a background if it is this share of a control's size from idle
+_LEAST_STAGGER = 0.65  # of the factor on all lengths, which is about their spacing
+_IDLE_LEVELS = 9  # between which the idle level is chosen
+_SAME_COST = 1e-12  # the relative difference of running costs that is only rounding
+# A merit is on a ridge if it is above a chord by this share of the chord's rise, and by the second
+# share of the merit itself, which may be only the coarse mesh's error.
+_RIDGE = 0.05
+_NOISE = 1e-4
+# Tuning tries so many variations in each generation. The first differ by this much in the
+# logarithms of height and times, and each generation's by this factor less.
+_VARIATIONS = 24
+_GENERATIONS = 4
+_SPREAD = 0.25
+_NARROWING = 0.75
+
+
+class Shape(NamedTuple):
+    """Each array is (..., controls). A control falls linearly to its background over the time
+    2 · `taper` · `length`. So the taper does not change the amount, and 1 gives a triangle.
+    """
+
+    height: Array
+    onset: Array
+    length: Array
+    taper: Array
+
+    def pick(self, index: int) -> "Shape":
+        return Shape(*(values[index] for values in self))
+
+
+class Family(NamedTuple):
+    """The pulses of the `target` controls toward their `extreme` values."""
+
+    target: list[int]
+    extreme: Array  # (target,)
+    background: Array  # (intervals, unknowns), with the unknowns that are not pulsed
+
+
+class Pulse(NamedTuple):
+    family: Family
+    shape: Shape
+    merit: float
+
+
+def list_targets(system: System) -> list[list[int]]:
+    """Return the sets of controls to pulse together: all, each array over groups, and each one."""
+    number_of = {name: j for j, name in enumerate(system.control_names)}
+    targets = [list(number_of.values())]
+    for grouped in system.problem._groups.values():
+        targets.append([number_of[name] for name in grouped.entries if name in number_of])
+    targets.extend([j] for j in number_of.values())
+    distinct = dict.fromkeys(tuple(target) for target in targets if target)
+    return [list(target) for target in distinct]
+
+
+def find_ridges(positions: Array, merits: Array) -> Array:
+    """Mark the merits, (points, lines), that are clearly above a chord between two others.
+
+    `positions`, (points,), increase along each line. A convex function has no such point.
+    """
+    index = np.arange(len(positions))
+    left, middle, right = np.nonzero(
+        (index[:, None, None] < index[:, None]) & (index[:, None] < index)
+    )
+    shares = (positions[middle] - positions[left]) / (positions[right] - positions[left])
+    rises = merits[right] - merits[left]
+    excess = merits[middle] - merits[left] - shares[:, None] * rises
+    is_above = excess > np.maximum(_RIDGE * np.abs(rises), _NOISE * np.abs(merits[left]))
+    on_ridge = np.zeros(merits.shape, dtype=bool)
+    np.logical_or.at(on_ridge, middle, is_above)
+    return on_ridge
+
+
+class Pulses:
+    """Pulses on the screen's mesh."""
+
+    def __init__(self, screen: Screen, rng: np.random.Generator) -> None:
+        self._screen = screen
+        self._rng = rng
+        # Each method's lengths are its own, so that the two do not miss a basin by design.
+        self._stagger = rng.uniform(_LEAST_STAGGER, 1)
+        system = screen.system
+        low, high = screen.survey.levels
+        self._idle = _find_idle_levels(system, low, high)
+        self._extremes = [
+            np.clip(self._idle + _REACH * (level - self._idle), system.lower, system.upper)
+            for level in (high, low)
+        ]
+
+    def list_families(self, base: Array, target: list[int]) -> list[Family]:
+        """Return the families about the idle level, then those about `base`, (intervals, unknowns).
+
+        The second kind is for a control that is needed on both sides of the threshold.
+        """
+        idle = base.copy()
+        idle[:, target] = self._idle[target]
+        distance = np.diff(self._screen.s) @ np.abs(base - idle)
+        is_busy = (distance > _BUSY * self._screen.survey.control_sizes).any()
+        return [
+            Family(target, extreme[target], background)
+            for background in ([idle, base] if is_busy else [idle])
+            for extreme in self._extremes
+            if (extreme != self._idle)[target].any()
+        ]
+
+    def find_basins(self, family: Family, grid: Grid) -> list[Pulse]:
+        """Return the best pulse on the grid, those just beyond a ridge, and no pulse at all."""
+        heights = np.array(grid.heights)
+        lengths = [length * self._stagger if length < 1 else 1.0 for length in grid.lengths]
+        height, onset, length = (
+            np.repeat(axis.reshape(-1, 1), len(family.target), axis=1)
+            for axis in np.meshgrid(heights, grid.onsets, lengths, indexing="ij")
+        )
+        shapes = Shape(height, onset, length, taper=np.zeros_like(height))
+        # All pulses of height zero are the same, so one of them is simulated.
+        lines = len(grid.onsets) * len(lengths)
+        controls = self.control_of(family, shapes)[lines - 1 :]
+        merits = np.pad(self._screen.merits(controls), (lines - 1, 0), mode="edge")
+
+        on_ridge = find_ridges(heights, merits.reshape(len(heights), lines)).ravel()
+        is_chosen = np.zeros_like(on_ridge)
+        is_chosen[lines:] = on_ridge[:-lines] & ~on_ridge[lines:]
+        is_chosen[[0, merits.argmin()]] = True
+        chosen = np.flatnonzero(is_chosen & np.isfinite(merits))
+        return [Pulse(family, shapes.pick(k), merits[k]) for k in chosen]
+
+    def tune(self, pulse: Pulse) -> Pulse:
+        """Lower a pulse's merit by small random changes of its shape: a (1 + λ) evolution strategy.
+
+        The optimisers take long first steps, and from the side of a basin those often leave it.
+        """
+        if self._screen.scheme.implicit or not pulse.shape.height.any():
+            return pulse
+        size = (_VARIATIONS, len(pulse.family.target))
+        for generation in range(_GENERATIONS):
+            shape = pulse.shape
+            factors = np.exp(self._rng.normal(0, _SPREAD * _NARROWING**generation, (4, *size)))
+            # The optimal control usually fades out, so the first generation tries every taper.
+            taper = shape.taper + np.log(factors[3]) if generation else self._rng.random(size)
+            tried = Shape(
+                height=np.minimum(shape.height * factors[0], 1),
+                onset=shape.onset * factors[1],
+                length=np.minimum(shape.length * factors[2], 1),
+                taper=taper.clip(0, 1),
+            )
+            merits = self._screen.merits(self.control_of(pulse.family, tried))
+            best = merits.argmin()
+            if merits[best] < pulse.merit:
+                pulse = Pulse(pulse.family, tried.pick(best), merits[best])
+        return pulse
+
+    def control_of(self, family: Family, shape: Shape) -> Array:
+        """Return the unknowns on the mesh, (..., intervals, unknowns), for shapes (..., target)."""
+        s = self._screen.s[:, None]
+        h = np.diff(s, axis=0)
+        # A control with `during=` has only its window.
+        windows = [self._screen.system.form.controls[j].window for j in family.target]
+        opens, closes = np.clip(windows, 0, 1).T
+        height, onset, length, taper = (values[..., None, :] for values in shape)
+        begins = opens + onset * (closes - opens)
+        lasts = length * (closes - opens)
+        # A sudden change falls within one interval, which then has the pulse's mean.
+        fall = np.maximum(2 * taper * lasts, h)
+        before_end = np.clip(0.5 + (begins + lasts - s[:-1] - h / 2) / fall, 0, 1)
+        before_onset = np.clip((begins - s[:-1]) / h, 0, 1)
+        shares = height * (before_end - before_onset).clip(min=0)
+        controls = np.tile(family.background, (*shares.shape[:-2], 1, 1))
+        background = family.background[:, family.target]
+        controls[..., family.target] = background + shares * (family.extreme - background)
+        return controls
+
+
+def _find_idle_levels(system: System, low: Array, high: Array) -> Array:
+    """Return, for each unknown, the level with the least running cost at the initial state.
+
+    It is usually zero effort. But it is the top of the range for contacts at the cost (1 - u)².
+    """
+    idle = system.rest.clip(low, high)
+    levels = np.vstack([idle, np.linspace(low, high, _IDLE_LEVELS)])
+    trials = np.where(np.eye(system.m, dtype=bool)[:, None], levels, idle)
+    edges = system.timeline.edges
+    longest = np.diff(edges).argmax()
+    middle = edges[longest : longest + 2].mean() + MARGIN
+    _, costs = system.evaluate(system.rhs, system.x0, trials, middle)
+    costs = np.nan_to_num(costs[..., 0], nan=np.inf)
+    is_cheaper = costs.min(axis=1) < costs[:, 0] - _SAME_COST * np.abs(costs[:, 0])
+    cheapest = levels[costs.argmin(axis=1), np.arange(system.m)]
+    return np.where(is_cheaper, cheapest, idle)
