@@ -15,6 +15,9 @@ from ._screen import Screen
 # seen up to a tenth above the optimum of its basin.
 _WORTH_TUNING = 0.6
 _WORTH_SOLVING = 0.25
+# Heights are tried until the merit has risen by this multiple of its size. A pulse that crosses a
+# threshold can save all of the objective, and no more.
+_STAKE = 1.5
 _MOST_TESTED = 6  # of a grid's pulses, the best so many are tested for a basin of their own
 _MOST_TUNED = 3  # and at most so many are tuned
 _LINE_POINTS = 11  # at which the line from a pulse to an optimum is simulated
@@ -35,10 +38,10 @@ class PulseSearch:
         screen = self._screen
         screen.weigh_at(optima[0])
         base = screen.controls_of(optima[0])
-        pulses = self._sample(base, target)
         least = screen.merits(base[None])[0]
         # An objective that happens to be near zero is no guide to how much is at stake.
-        size = max(abs(least), np.abs(optima[0].costs).sum())
+        size = max(abs(least), np.abs(optima[0].costs).sum(), screen.survey.objective_floor)
+        pulses = self._sample(base, target, _STAKE * size)
         pulses = [pulse for pulse in pulses if pulse.merit < least + _WORTH_TUNING * size]
         pulses = pulses[:_MOST_TESTED]
 
@@ -58,7 +61,7 @@ class PulseSearch:
                 screen.merits(control[None])  # which fits it to held controls and to peaks
                 yield screen.start_of(control)
 
-    def _sample(self, base: Array, target: list[int]) -> list[Pulse]:
+    def _sample(self, base: Array, target: list[int], stake: float) -> list[Pulse]:
         """Return the pulses that may mark a basin, the best first."""
         screen = self._screen
         # With many controls most simulations would go to single ones, so they wait for a reason.
@@ -72,7 +75,7 @@ class PulseSearch:
             else:
                 grids = [] if is_about_base else [COARSE]
             for grid in grids:
-                pulses += self._pulses.find_basins(family, grid)
+                pulses += self._pulses.find_basins(family, grid, stake)
         return sorted(pulses, key=lambda pulse: pulse.merit)
 
     def _cross_a_ridge(self, controls: list[Array], goal: Array) -> Array:
@@ -86,4 +89,4 @@ class PulseSearch:
         shares = np.linspace(0, 1, _LINE_POINTS)
         lines = controls + shares[:, None, None, None] * (goal - controls)
         merits = self._screen.merits(lines.reshape(-1, *goal.shape))
-        return find_ridges(shares, merits.reshape(lines.shape[:2])).any(axis=0)
+        return find_ridges(shares[:, None], merits.reshape(lines.shape[:2])).any(axis=0)

@@ -27,23 +27,19 @@ from ._screen import Screen
 
 
 class Grid(NamedTuple):
-    """Heights are shares of the way to an extreme. Times are shares of the time available."""
+    """Times are shares of the time available. Each onset and length is tried at several heights."""
 
-    heights: tuple[float, ...]
     onsets: tuple[float, ...]
     lengths: tuple[float, ...]
+    height_count: int  # equally spaced, up to the highest that can pay
 
 
-FINE = Grid(
-    heights=(0.0, 0.015, 0.03, 0.06, 0.12, 0.2, 0.32, 0.45, 0.6, 0.8, 1.0),
-    onsets=(0.0,),
-    lengths=tuple(np.geomspace(1 / 64, 1, 10)),
-)
-COARSE = Grid(heights=(0.0, 0.06, 0.2, 0.5, 1.0), onsets=(0.0,), lengths=(1 / 27, 1 / 9, 1 / 3, 1))
-LATE = Grid(
-    heights=(0.0, 0.05, 0.12, 0.25, 0.5, 1.0), onsets=(0.06, 0.13, 0.22, 0.35), lengths=(0.07, 0.2)
-)
+FINE = Grid(onsets=(0.0,), lengths=tuple(np.geomspace(1 / 64, 1, 9)), height_count=8)
+COARSE = Grid(onsets=(0.0,), lengths=(1 / 16, 1 / 4, 1), height_count=3)
+LATE = Grid(onsets=(0.06, 0.13, 0.22, 0.35), lengths=(0.07, 0.2), height_count=4)
 
+# These heights are simulated first, to find the highest that can pay. Bounds are often far wider.
+_PROBING_HEIGHTS = np.array([1 / 512, 1 / 64, 1 / 8, 1])
 # A control with no bound, or a nominal one, is tried up to this multiple of its usual size.
 _REACH = 8.0
 _BUSY = 0.2  # an optimum is a background if it is this share of a control's size from idle
@@ -104,7 +100,7 @@ def list_targets(system: System) -> list[list[int]]:
 def find_ridges(positions: Array, merits: Array) -> Array:
     """Mark the merits, (points, lines), that are clearly above a chord between two others.
 
-    `positions`, (points,), increase along each line. A convex function has no such point.
+    `positions`, (points, lines) or (points, 1), increase along each line. A convex function has no such point.
     """
     index = np.arange(len(positions))
     left, middle, right = np.nonzero(
@@ -112,7 +108,7 @@ def find_ridges(positions: Array, merits: Array) -> Array:
     )
     shares = (positions[middle] - positions[left]) / (positions[right] - positions[left])
     rises = merits[right] - merits[left]
-    excess = merits[middle] - merits[left] - shares[:, None] * rises
+    excess = merits[middle] - merits[left] - shares * rises
     is_above = excess > np.maximum(_RIDGE * np.abs(rises), _NOISE * np.abs(merits[left]))
     on_ridge = np.zeros(merits.shape, dtype=bool)
     np.logical_or.at(on_ridge, middle, is_above)
@@ -151,26 +147,43 @@ class Pulses:
             if (extreme != self._idle)[target].any()
         ]
 
-    def find_basins(self, family: Family, grid: Grid) -> list[Pulse]:
-        """Return the best pulse on the grid, those just beyond a ridge, and no pulse at all."""
-        heights = np.array(grid.heights)
-        lengths = [length * self._stagger if length < 1 else 1.0 for length in grid.lengths]
-        height, onset, length = (
-            np.repeat(axis.reshape(-1, 1), len(family.target), axis=1)
-            for axis in np.meshgrid(heights, grid.onsets, lengths, indexing="ij")
-        )
-        shapes = Shape(height, onset, length, taper=np.zeros_like(height))
-        # All pulses of height zero are the same, so one of them is simulated.
-        lines = len(grid.onsets) * len(lengths)
-        controls = self.control_of(family, shapes)[lines - 1 :]
-        merits = np.pad(self._screen.merits(controls), (lines - 1, 0), mode="edge")
+    def find_basins(self, family: Family, grid: Grid, stake: float) -> list[Pulse]:
+        """Return the best pulse on the grid, those just beyond a ridge, and no pulse at all.
 
-        on_ridge = find_ridges(heights, merits.reshape(len(heights), lines)).ravel()
+        A pulse cannot pay if it raises the merit by more than `stake`.
+        """
+        lengths = [length * self._stagger if length < 1 else 1.0 for length in grid.lengths]
+        onset, length = (axis.ravel() for axis in np.meshgrid(grid.onsets, lengths))
+        lines = len(onset)
+
+        def shapes_at(heights: Array) -> Shape:
+            """One shape for each of `heights`, (points, lines), row by row."""
+            columns = np.broadcast_arrays(heights, onset, length, 0.0)
+            return Shape(*(np.outer(column, np.ones(len(family.target))) for column in columns))
+
+        probes = np.outer(_PROBING_HEIGHTS, np.ones(lines))
+        controls = [family.background[None], self.control_of(family, shapes_at(probes))]
+        at_zero, *probed = self._screen.merits(np.concatenate(controls))
+        probed_merits = np.reshape(probed, probes.shape)
+        highest = _find_highest(probed_merits - at_zero, stake)
+        spaced = np.outer(np.arange(1, grid.height_count + 1) / (grid.height_count + 1), highest)
+        spaced_merits = self._screen.merits(self.control_of(family, shapes_at(spaced)))
+
+        heights = np.vstack([np.zeros(lines), probes, spaced])
+        merits = np.vstack(
+            [np.full(lines, at_zero), probed_merits, spaced_merits.reshape(-1, lines)]
+        )
+        order = heights.argsort(axis=0)
+        heights = np.take_along_axis(heights, order, axis=0)
+        merits = np.take_along_axis(merits, order, axis=0)
+
+        on_ridge = find_ridges(heights, merits)
         is_chosen = np.zeros_like(on_ridge)
-        is_chosen[lines:] = on_ridge[:-lines] & ~on_ridge[lines:]
-        is_chosen[[0, merits.argmin()]] = True
+        is_chosen[1:] = on_ridge[:-1] & ~on_ridge[1:]
+        is_chosen.flat[[0, merits.argmin()]] = True
+        shapes = shapes_at(heights)
         chosen = np.flatnonzero(is_chosen & np.isfinite(merits))
-        return [Pulse(family, shapes.pick(k), merits[k]) for k in chosen]
+        return [Pulse(family, shapes.pick(k), merits.flat[k]) for k in chosen]
 
     def tune(self, pulse: Pulse) -> Pulse:
         """Lower a pulse's merit by small random changes of its shape: a (1 + λ) evolution strategy.
@@ -216,6 +229,21 @@ class Pulses:
         background = family.background[:, family.target]
         controls[..., family.target] = background + shares * (family.extreme - background)
         return controls
+
+
+def _find_highest(rises: Array, stake: float) -> Array:
+    """Return, for each line, about the height beyond which the merit rises by more than `stake`.
+
+    `rises` is (probing heights, lines). Below the first that is too high, it is taken to be
+    quadratic. That overstates the height for a linear cost, which is the safe side.
+    """
+    is_cheap = rises <= stake
+    is_cheap[0] = True
+    last = len(rises) - 1 - is_cheap[::-1].argmax(axis=0)
+    following = np.minimum(last + 1, len(rises) - 1)
+    dear = rises[following, np.arange(len(last))]
+    by_cost = _PROBING_HEIGHTS[following] * np.sqrt(stake / np.maximum(dear, stake))
+    return np.fmax(by_cost, _PROBING_HEIGHTS[last])
 
 
 def _find_idle_levels(system: System, low: Array, high: Array) -> Array:
