@@ -86,9 +86,9 @@ class Room(LateWindow):
 
 
 class IdleEvent(Push):
-    """An event after the best final time, 2."""
+    """An event must happen, so the horizon ends at 3 and not at 2, and a warning says so."""
 
-    reference = 4
+    reference = 13 / 3
     horizon = oc.Free(0.1, 8)
     x = oc.State(0, final=1)
     nothing = oc.Event(3)

@@ -73,7 +73,7 @@ class Screen:
         x, objectives = map(np.concatenate, zip(*map(self._simulated, batches), strict=True))
         excess = np.empty((len(controls), 0))
         if system.ng:
-            (g,) = system.evaluate(system.path, x, controls, self.s[1:] - MARGIN)
+            g = system.path_excess(x, controls, self.s[1:] - MARGIN)
             excess = np.where(system.path_equality, np.abs(g), g).max(axis=1)
         for row, j in system.peaks:
             controls[..., j] += np.nan_to_num(excess[:, row, None])

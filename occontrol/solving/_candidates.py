@@ -20,6 +20,7 @@ from ._progress import Beaten
 from ._result import Optimum
 
 _MOST_ROUNDS = 4
+_MOST_PULSE_SWEEPS = 2
 # Failures that no other start can mend.
 _FINAL = (Cause.UNBOUNDED, Cause.ENDLESS, Cause.CHATTERING, Cause.UNRESOLVED)
 # A coarse mesh has valleys of its own, which vanish on a finer one. So a beaten optimum is listed
@@ -66,19 +67,31 @@ def _solve_from_pulses(search: Search, first: list[Residuals]) -> list[Residuals
     """Return the rough optima that early pulses lead to, for one set of controls after another.
 
     Each set is pulsed while the others keep their values in the best optimum so far, as in a
-    Gauss-Seidel sweep. So sites that each have two optima are settled one by one.
+    Gauss-Seidel sweep. So sites that each have two optima are settled one by one. The sets are
+    tried again while that gains, since each may have been judged beside a poor choice of the rest.
     """
-    pulsed: list[Residuals] = []
-    for target in search.pulse_targets():
-        known = [one.trajectory for one in sorted(first + pulsed, key=_pessimistic_objective)]
-        for start in search.pulses.find_starts(known, target):
+    optima = list(first)
+    targets = search.pulse_targets()
+    tried_beside: dict[int, Residuals] = {}  # the best optimum when each set had been pulsed
+    for number in [*range(len(targets))] * _MOST_PULSE_SWEEPS:
+        best = min(optima, key=_integration_bound)
+        if tried_beside.get(number) is best:
+            continue
+        known = [one.trajectory for one in sorted(optima, key=_integration_bound)]
+        for start in search.pulses.find_starts(known, targets[number]):
             for reached in _explore_within_budget(search, [start]):
                 if search.is_new(reached.trajectory, known):
-                    pulsed.append(reached)
+                    optima.append(reached)
                     known.append(reached.trajectory)
             if search.budget.cut_short:
-                return pulsed
-    return pulsed
+                return optima[len(first) :]
+        tried_beside[number] = min(optima, key=_integration_bound)
+    return optima[len(first) :]
+
+
+def _integration_bound(found: Residuals) -> float:
+    """Return a bound on a rough optimum's objective, which a finer control can only lower."""
+    return found.objective + found.integration.sum() * found.sizes.objective
 
 
 def _explore_within_budget(search: Search, starts: list[Array]) -> list[Residuals]:

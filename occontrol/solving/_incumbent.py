@@ -120,7 +120,7 @@ class Incumbent:
         x, cost = quick or integrate(system, s, u)
         trajectory = without_multipliers(system, s, x, u.copy(), np.diff(cost))
         if system.peaks:  # each peak is that of this simulation
-            (g,) = system.evaluate(system.path, ends(x), u, trajectory.times(ENDS))
+            g = system.path_excess(ends(x), u, trajectory.times(ENDS))
             for row, j in system.peaks:
                 trajectory.u[..., j] += g[:, 1, row].max()
         return trajectory

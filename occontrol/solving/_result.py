@@ -15,6 +15,7 @@ from occontrol.optimality._residuals import Residuals
 from occontrol.optimality._survey import Survey
 from occontrol.problem._notices import Notice, Topic
 from occontrol.problem._solution import Arc, Solution, Step
+from occontrol.tracing._diagnose import horizon_warnings
 from occontrol.tracing._present import presented, untied
 from occontrol.tracing._system import System
 from occontrol.tracing._table import JUMP_WIDTH, curves, off_the_jumps
@@ -23,7 +24,7 @@ _POINTS = 400
 _VISIBLE = 1e-3  # a change of a state, relative to its peak
 _OVERSHOOT = 1e-5  # of a state's cubic between rows, relative to its peak, from a fast mode's rate
 _ACTIVE = 1e-4  # the slack, relative to its size, within which a constraint keeps its multiplier
-_ROUNDING = 1e-6  # relative, of a count of rows and of a horizon on its bound
+_ROUNDING = 1e-6  # relative, of a count of rows
 
 
 class Optimum(NamedTuple):
@@ -203,13 +204,5 @@ def _structure_warnings(system: System, structure: Structure, trajectory: Trajec
         )
         warnings.append(Notice(text, Topic.IMPULSE))
     if system.free_horizon:
-        duration = system.duration(trajectory.u)
-        for side, bound in (("lower", system.lower[-1]), ("upper", system.upper[-1])):
-            if (
-                abs(duration - bound) <= _ROUNDING * duration
-                and system.lower[-1] < system.upper[-1]
-            ):
-                warnings.append(
-                    f"The free horizon is at its {side} bound, t = {system.t0 + bound:g}."
-                )
+        warnings += horizon_warnings(system, system.duration(trajectory.u))
     return warnings

@@ -188,7 +188,7 @@ def _simulated(system: System, probe: Array, level: Array, run: Run) -> _Trial:
     u, given = level.copy(), (system, probe, _throughout(level, probe))
     x, cost = integrate_resolved(*given, _ACCURACY) or integrate(*given, rtol=_STEP_ACCURACY)
     for row, j in system.peaks:  # a peak starts as that of its own simulation
-        u[j] += np.nan_to_num(system.evaluate(system.path, x, u, probe)[0][:, row]).max()
+        u[j] += np.nan_to_num(system.path_excess(x, u, probe)[:, row].max())
     return _Trial(u, x, cost[-1] + system.at_end(x[-1], u)[0])
 
 
