@@ -100,7 +100,8 @@ def list_targets(system: System) -> list[list[int]]:
 def find_ridges(positions: Array, merits: Array) -> Array:
     """Mark the merits, (points, lines), that are clearly above a chord between two others.
 
-    `positions`, (points, lines) or (points, 1), increase along each line. A convex function has no such point.
+    `positions`, (points, lines) or (points, 1), increase along each line. A convex function
+    has no such point.
     """
     index = np.arange(len(positions))
     left, middle, right = np.nonzero(

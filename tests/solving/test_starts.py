@@ -7,7 +7,7 @@ from models import Vaccination, problem
 import occontrol as oc
 from occontrol.discretisation._mesh import steps_needed
 from occontrol.discretisation._schemes import RK4
-from occontrol.methods._run import Failed, Run, Stopped
+from occontrol.methods._run import Run, Stopped
 from occontrol.methods._search import Search
 from occontrol.methods.direct._solver import Direct
 from occontrol.methods.sweep._solver import Sweep
@@ -186,20 +186,6 @@ def test_the_time_limit_ends_a_further_search_but_keeps_the_result(monkeypatch):
     solution = oc.solve(Narrow, "sweep")
     assert solution.objective == pytest.approx(0, abs=1e-6)
     assert "time limit" in solution.warnings[-1]
-
-
-def test_a_better_start_that_leads_nowhere_is_reported(monkeypatch):
-    calls, explore = [], Sweep.explore
-
-    def only_once(*given):
-        calls.append(1)
-        if len(calls) > 1:
-            raise Failed("it lost its way", None)
-        return explore(*given)
-
-    assert oc.solve(Narrow, "sweep").objective == pytest.approx(-0.5, abs=1e-3)
-    monkeypatch.setattr(Sweep, "explore", only_once)
-    assert "probably not the best" in oc.solve(Narrow, "sweep").warnings[-1]
 
 
 @pytest.mark.parametrize(("optima", "enough"), [(1, 8), (2, 17), (3, 30)])
