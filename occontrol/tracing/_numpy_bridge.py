@@ -3,7 +3,8 @@
 CasADi 3.7 lacks `np.maximum` and its kin, 3.8 warns on NumPy calls unless a process-wide mode is
 set, and both turn `math.exp(symbol)` into NaN. So SX's hooks are replaced for the length of the
 call and then put back; the NumPy mode is never touched. So are `np.max` and `np.min`, which offer
-no hook for a list or an array of symbols.
+no hook for a list or an array of symbols. All threads see the replacements, so each passes the
+calls of any other thread on to what it replaced.
 """
 
 import math
@@ -23,7 +24,7 @@ from occontrol.problem._errors import ModelError
 
 from ._one_instant import REMEDIES, SUMS, advice
 
-_warn: ContextVar[Callable[[str], None]] = ContextVar("warn")
+_warn: ContextVar[Callable[[str], None]] = ContextVar("warn")  # set only in a thread that traces
 
 _SAME_NAME = "exp log log10 log1p expm1 sqrt sin cos tan sinh cosh tanh floor ceil sign"
 _ALSO_SAME_NAME = "fabs fmin fmax fmod hypot copysign erf"
@@ -253,11 +254,33 @@ _HOOKS: dict[str, Callable[..., Any]] = {
         for side in ("", "r")
     },
 }
-_REPLACEMENTS = {
+_WHILE_TRACING = {
     **{(ca.SX, name): hook for name, hook in _HOOKS.items()},
     **{(np, name): _extreme(getattr(np, name), ca.fmax) for name in ("max", "amax")},
     **{(np, name): _extreme(getattr(np, name), ca.fmin) for name in ("min", "amin")},
 }
+
+
+def _in_tracing_thread(owner: Any, name: str, hook: Callable[..., Any]) -> Callable[..., Any]:
+    """`hook` in the thread that traces, and in any other what `owner` does without it."""
+    absent = _without_array_function if name == "__array_function__" else _without_operator
+    original = getattr(owner, name, absent)
+
+    def dispatch(*args: Any, **options: Any) -> Any:
+        return (original if _warn.get(None) is None else hook)(*args, **options)
+
+    return dispatch
+
+
+def _without_array_function(self: Any, function: Any, types: Any, args: Any, options: Any) -> Any:
+    return function._implementation(*args, **options)
+
+
+def _without_operator(*operands: Any) -> Any:
+    return NotImplemented
+
+
+_REPLACEMENTS = {key: _in_tracing_thread(*key, hook) for key, hook in _WHILE_TRACING.items()}
 _lock = threading.RLock()
 
 
