@@ -20,6 +20,7 @@ from occontrol.parallel._forks import allow_forks
 from occontrol.problem._errors import InputError, ModelError, suggest
 
 from ._advice import in_command_terms
+from ._imports import defer_interrupts_during_imports
 from ._outcome import Exit, Outcome
 from ._terminal import OutputLost, Progress, emit, emit_json, tolerate_any_encoding
 
@@ -59,23 +60,26 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message[0].upper()}{message[1:]}. See `{self.prog} --help`.")
 
 
-def console() -> NoReturn:
-    """The `occontrol` program."""
+def console(interrupted: bool = False) -> NoReturn:
+    """The `occontrol` program. `interrupted` says that Ctrl-C came while it was loading."""
+    defer_interrupts_during_imports()
     # The matrices are small, so more threads only contend. NumPy reads this as it loads.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     tolerate_any_encoding()
     allow_forks()
     # Each full collection walks through SymPy and Matplotlib, and takes as long as a figure.
     gc.set_threshold(_YOUNG_OBJECTS)
-    code = main(sys.argv[1:])
+    code = main(sys.argv[1:], interrupted)
     gc.freeze()  # nor need they be taken apart on the way out
     sys.exit(code)
 
 
-def main(arguments: Sequence[str]) -> int:
+def main(arguments: Sequence[str], interrupted: bool = False) -> int:
     """Run one command line and return its exit code."""
     as_json, outcome, options = "--json" in arguments, Outcome({}), None
     try:
+        if interrupted:
+            raise KeyboardInterrupt
         command, options = _parsed(list(arguments))
         if command is None:
             return Exit.OK
