@@ -19,12 +19,16 @@ from typing import Any
 import casadi as ca
 import numpy as np
 
+from occontrol.backend._calls import Array
+
 from ._schedule import START, Schedule
+from ._trace import Trace
 
 # The part of a map or a step, at its right end, that counts as after it.
 _ARRIVAL = 1e-6
 # The scaled distance from an instant at which the limits on its two sides are taken.
 _ONE_SIDED = 1e-10
+_SCALE_STEP = 100.0  # A constraint's nominal scale is a power of this.
 
 
 def scaled_time_seen(schedule: Schedule, discrete: bool) -> Any:
@@ -72,6 +76,33 @@ def where_inside(schedule: Schedule, window: tuple[float, float], discrete: bool
     first = -1.0 if opens < 0 else flows[flows >= opens].min(initial=2.0)
     last = min(closes, 2.0)
     return ca.logic_and(schedule.s > first + _ONE_SIDED, schedule.s < last - _ONE_SIDED)
+
+
+def nominal_scales(trace: Trace, excesses: Any) -> Array:
+    """Return a rough scale for each constraint, from the values that the class declares.
+
+    Where a constraint is not imposed, it has this much room. Far less would look active and draw
+    a multiplier from the barrier, and far more would be badly scaled.
+    """
+    values = {"t": trace.problem.start_time, "horizon": trace.problem.start_time + 1}
+    values |= {name: parameter.value for name, parameter in trace.parameters.items()}
+    values |= {name: max(data.values, key=abs) for name, data in trace.inputs.items()}
+    for name, state in trace.states.items():
+        values[name] = _largest(state.initial, state.final, state.lower, state.upper)
+    for name, control in trace.controls.items():
+        values[name] = _largest(control.off, control.lower, control.upper)
+    symbols = ca.symvar(excesses)
+    variables = ca.vertcat(trace.x, trace.u)
+    terms = ca.fabs(ca.jacobian(excesses, variables)) @ ca.fabs(variables)
+    function = ca.Function("scales", symbols, [ca.fabs(excesses) + terms])
+    scales = function.call([values.get(symbol.name(), 0.0) for symbol in symbols])[0].full().ravel()
+    scales = np.where(np.isfinite(scales) & (scales > 0), scales, 1.0)
+    # Rounded, so that problems that differ a little in their numbers share their equations.
+    return _SCALE_STEP ** np.round(np.log(scales) / np.log(_SCALE_STEP))
+
+
+def _largest(*values: float | None) -> float:
+    return max((value for value in values if value is not None), key=abs)
 
 
 def _side_of_edge(schedule: Schedule, edge: int) -> float:

@@ -132,7 +132,11 @@ def _limited(system: System, solution: Solution, name: str, arc: Arc) -> list[Ar
     kind = "interior" if arc.kind in ("singular", "interior") else "constrained"
     if arc.kind in ("lower", "upper") and not steps:
         return [arc._replace(kind=kind)]
-    pieces, near = [], _ON_BOUND * np.abs(values).max()
+    # A control that is never used is all rounding, and is judged by how far it could have gone.
+    lower, upper = system.form.ties.bounds[name]
+    reach = min(upper - lower, control.rate * np.ptp(t))
+    near = _ON_BOUND * max(np.abs(values).max(), _ON_BOUND * reach)
+    pieces = []
     for a, b in pairwise([arc.start, *(inner.tolist() if steps else ()), arc.end]):
         value = np.interp(a if solution.discrete else (a + b) / 2, t, values)
         bounds = ((control.lower, "lower"), (control.upper, "upper"))

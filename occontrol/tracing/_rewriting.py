@@ -28,6 +28,7 @@ from occontrol.problem._limits import check_period_count
 from occontrol.problem._variables import Functional
 
 from ._imposing import (
+    nominal_scales,
     scaled_time_seen,
     where_a_step_has_ended,
     where_controls_act,
@@ -390,8 +391,9 @@ class Rewriting:
         on_states = where_states_are_set(schedule)
         on_controls = where_controls_act(schedule, discrete)
         unknowns = _column([control.symbol for control in self.controls])
+        scales = nominal_scales(self.trace, _excesses(self.path))
         for k, constraint in enumerate(self.path):
-            slack = 0.0 if constraint.equality else -1.0
+            slack = 0.0 if constraint.equality else -float(scales[k])
             mixed = ca.depends_on(excesses[k], unknowns)
             if mixed and discrete:
                 self.g[k] = self._carry(constraint.name, excesses[k], slack)

@@ -184,7 +184,7 @@ class System:
     def path_excess(self, x: Array, u: Array, s: Any) -> Array:
         """The path constraints at many points, with -inf where an inequality is not imposed.
 
-        `path` has -1 there, which would pass for the highest value of a peak that is below it.
+        `path` has a nominal slack there, which could pass for the highest value of a peak.
         """
         (g,) = self.evaluate(self.path, x, u, s)
         if not (self.ng and self.timeline.maps.any()):

@@ -25,6 +25,9 @@ def curves(system: System, s: Array, x: Array, u: Array) -> dict[str, Any]:
     variables: dict[str, Any] = {**trace.states, **trace.controls}
     bounded = variables | {name: free for name, free in trace.free.items() if name not in variables}
     (applied,) = system.evaluate(system.equations.applied, x, u, inside)
+    for k, name in enumerate(trace.controls):
+        if name in system.form.limited:  # solved as a state, which meets its bounds to a tolerance
+            applied[:, k] = np.clip(applied[:, k], *system.form.ties.bounds[name])
     constants = dict(
         zip(system.unknown_names[system.constants], u[0, system.constants], strict=True)
     )
