@@ -125,7 +125,7 @@ class TwoTowns(oc.Problem):
 class Myeloma(oc.Problem):
     """Pulsed therapy, with an optimum for each number of pulses. The best has 11."""
 
-    reference = 61.525
+    reference = 61.52447
     horizon = 200
     A = oc.Compartment(0.27551356)
     P = oc.Compartment(0.54764909)

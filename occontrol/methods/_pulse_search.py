@@ -89,4 +89,5 @@ class PulseSearch:
         shares = np.linspace(0, 1, _LINE_POINTS)
         lines = controls + shares[:, None, None, None] * (goal - controls)
         merits = self._screen.merits(lines.reshape(-1, *goal.shape))
-        return find_ridges(shares[:, None], merits.reshape(lines.shape[:2])).any(axis=0)
+        on_ridge = find_ridges(shares[:, None], merits.reshape(lines.shape[:2]))
+        return np.count_nonzero(on_ridge, axis=0) > 0

@@ -181,9 +181,10 @@ class Pulses:
         on_ridge = find_ridges(heights, merits)
         is_chosen = np.zeros_like(on_ridge)
         is_chosen[1:] = on_ridge[:-1] & ~on_ridge[1:]
-        is_chosen.flat[[0, merits.argmin()]] = True
+        is_chosen.flat[merits.argmin()] = True
+        is_chosen[0, 0] = True
         shapes = shapes_at(heights)
-        chosen = np.flatnonzero(is_chosen & np.isfinite(merits))
+        chosen = np.flatnonzero(is_chosen & np.isfinite(merits)).tolist()
         return [Pulse(family, shapes.pick(k), merits.flat[k]) for k in chosen]
 
     def tune(self, pulse: Pulse) -> Pulse:
@@ -206,7 +207,7 @@ class Pulses:
                 taper=taper.clip(0, 1),
             )
             merits = self._screen.merits(self.control_of(pulse.family, tried))
-            best = merits.argmin()
+            best = int(merits.argmin())
             if merits[best] < pulse.merit:
                 pulse = Pulse(pulse.family, tried.pick(best), merits[best])
         return pulse

@@ -26,7 +26,7 @@ def measure_dormant_growth(system: System, s: Array, x: Array, u: Array) -> floa
 
     λ is the rightmost eigenvalue of their block of df/dx. `x` is (times, n) and `u` is (m,).
     """
-    dormant = ~x.any(axis=0)
+    dormant = np.count_nonzero(x, axis=0) == 0
     dormant[len(system.state_names) :] = False  # an integral or a sample feeds nothing back
     if not dormant.any():
         return 0.0

@@ -6,14 +6,18 @@ import numpy as np
 
 from occontrol.backend._calls import Array
 from occontrol.discretisation._given import Given
+from occontrol.discretisation._mesh import NARROWEST
 from occontrol.discretisation._trajectory import Trajectory
+from occontrol.methods._screen import Sample
 from occontrol.methods._starts import first_duration
 from occontrol.problem._errors import InputError
+from occontrol.problem._limits import MOST_CHOSEN_INTERVALS
 from occontrol.problem._solution import Solution
 from occontrol.tracing._system import System
 
 # A start is constant on this many equal pieces, which is finer than most first meshes.
 _PIECES = 1000
+_LEAST_INTERVALS = 200  # of the mesh that follows the given times
 
 
 class Guess(NamedTuple):
@@ -22,6 +26,7 @@ class Guess(NamedTuple):
     start: Array | None = None
     trajectory: Trajectory | None = None
     only: bool = False  # whether the method's own starts are left out
+    sample: Sample | None = None  # the start on a mesh of its own, which a result must not lose to
 
 
 NO_GUESS = Guess()
@@ -43,8 +48,27 @@ def guess_from(system: System, given: Any) -> Guess:
     u = np.clip(u, system.lower, system.upper)
     if solution is not None:
         _take_constants(system, solution, u)
-    s = np.linspace(0, 1, _PIECES + 1)
-    start, middles, duration = np.tile(u, (_PIECES, 1)), (s[:-1] + s[1:]) / 2, system.duration(u)
+    start = _read_on_mesh(system, given, u, np.linspace(0, 1, _PIECES + 1))
+    s = _own_mesh(system, given, u)
+    own = _read_on_mesh(system, given, u, s)
+    return Guess(start, sample=Sample(s, np.stack([own, own], axis=1), -np.inf))
+
+
+def _own_mesh(system: System, given: Given, u: Array) -> Array:
+    """Return a mesh with a node at each of the given times, so that no brief pulse is lost."""
+    if given.times is None or len(given.times) > MOST_CHOSEN_INTERVALS or system.trace.discrete:
+        return np.linspace(0, 1, _PIECES + 1)
+    knots = np.interp(given.times, system.clock(u), system.form.schedule.edges)
+    s = np.union1d(knots, np.linspace(0, 1, _LEAST_INTERVALS + 1))
+    # The two times of a jump become one node.
+    return np.concatenate([[0], s[1:-1][np.diff(s)[1:] > NARROWEST], [1]])
+
+
+def _read_on_mesh(system: System, given: Given, u: Array, s: Array) -> Array:
+    """Return the unknowns in the middle of each interval, with `u` for those that are not given."""
+    start = np.tile(u, (len(s) - 1, 1))
+    middles = (s[:-1] + s[1:]) / 2
+    duration = system.duration(u)
     for j, name in enumerate(system.control_names):
         if system.trace.controls[name].at is not None and (periods := system.holds[j]) is not None:
             values = given.impulses(name, u[j], len(periods))
@@ -58,7 +82,7 @@ def guess_from(system: System, given: Any) -> Guess:
                     start[:, system.unknown_names.index(first)] = values[0]
                 values = np.diff(values) / np.maximum(np.diff(t), np.finfo(float).tiny)
             start[:, j] = values
-    return Guess(np.clip(start, system.lower, system.upper))
+    return np.clip(start, system.lower, system.upper)
 
 
 def _take_constants(system: System, solution: Solution, u: Array) -> None:

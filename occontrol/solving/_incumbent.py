@@ -54,12 +54,11 @@ class Incumbent:
         self._survey = survey
         self._samples: list[Sample] = []
         for u, objective in survey.feasible_constants:
-            self.offer_start(u[None], objective)
+            self.offer(Sample(np.array([0.0, 1.0]), np.array([[u, u]]), objective))
 
-    def offer_start(self, start: Array, objective: float = -np.inf) -> None:
-        """Remember a start, (pieces, m). Without an objective it is always simulated."""
-        s = np.linspace(0, 1, len(start) + 1)
-        self._samples.append(Sample(s, np.stack([start, start], axis=1), objective))
+    def offer(self, sample: Sample) -> None:
+        """Remember a control. With the objective -inf it is always simulated."""
+        self._samples.append(sample)
 
     def offer_search(self, optimum: Optimum) -> None:
         """Remember what the search for this optimum simulated, and the other optima it met."""

@@ -38,8 +38,8 @@ def solve_unbeaten(
     optimum = solve_from(guess)
     incumbent = Incumbent(system, survey)
     incumbent.offer_search(optimum)
-    if guess.start is not None:
-        incumbent.offer_start(guess.start)
+    if guess.sample is not None:
+        incumbent.offer(guess.sample)
     challenger = incumbent.find_challenger(optimum, run.tol)
     # The generator is given the first challenger, and keeps it.
     restarts = _list_restarts(incumbent, challenger, run) if challenger else iter(())

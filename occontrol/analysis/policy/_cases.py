@@ -42,6 +42,10 @@ class Cases(NamedTuple):
     def point(self, index: int) -> dict[str, float]:
         return dict(zip(self.names, self.values[index].tolist(), strict=True))
 
+    def ranks(self) -> Array:
+        """Return `values` with each replaced by its rank among its column's distinct values."""
+        return np.column_stack([np.unique(c, return_inverse=True)[1] for c in self.values.T])
+
     def columns(self) -> dict[str, Array]:
         return dict(zip(self.names, self.values.T.copy(), strict=True))
 

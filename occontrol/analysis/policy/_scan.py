@@ -36,6 +36,7 @@ from occontrol.tracing._trace import Trace
 from occontrol.verdict._recheck import is_one_phase
 
 from ._cases import Cases, Finished, Ledger, Over, Progress, chosen_cases
+from ._neighbours import Challenge, answer_challenge, solve_beaten_cases
 
 _WIDEST_GAP = 12  # between the cases that are solved from all starts
 _FEWEST_GAPS = 4
@@ -105,7 +106,8 @@ def scan(
     Returns
     -------
     Scan
-        A case that fails is recorded in its `errors`; if all do, a SolveError is raised.
+        A case that fails is recorded in its `errors`; if all do, a SolveError is raised. One that
+        a neighbouring case's control beats is solved again from that control.
     """
     problem = as_problem(problem)
     cases = chosen_cases(problem, over, samples, seed, spread)
@@ -122,8 +124,11 @@ def scan(
     with Workers(job, workers, scheduler) as pool:
         study = {"kind": "scan", "method": method, "warm": warm, **options}
         ledger = Ledger(problem, cases, study, checkpoint, progress)
+        resumed = not ledger.pending()
         try:
             _Plan(ledger, pool).carry_out(warm and method != "textbook" and _can_be_warmed(trace))
+            if method != "textbook":
+                solve_beaten_cases(problem, ledger, pool, resumed)
         except KeyboardInterrupt:
             raise Interrupted(ledger.interruption(), _result(problem, ledger, [])) from None
     ledger.require_some()
@@ -149,8 +154,14 @@ class _Job:
     method: str
     options: dict[str, Any]
 
-    def __call__(self, task: _Task) -> tuple[Finished, Seed | None]:
+    def __call__(self, task: _Task | Challenge) -> tuple[Finished, Seed | None] | Finished | None:
         case = changed(self.problem, **task.point)
+        if isinstance(task, _Task):
+            return self._solve(case, task)
+        better = answer_challenge(case, task, self.method, Run(**self.options))
+        return None if better is None else _finished(system_for(case).trace, better)
+
+    def _solve(self, case: Problem, task: _Task) -> tuple[Finished, Seed | None]:
         # A lag or an order may leave its mark in only some of the cases.
         system = system_for(case, tied=True)
         if not (is_one_phase(system) and _can_be_warmed(system.trace)):
@@ -264,8 +275,7 @@ class _Plan:
 
 def _in_line(cases: Cases, indices: list[int]) -> list[int]:
     """The cases in an order that goes from each to the nearest one left."""
-    ranks = np.column_stack([np.unique(c, return_inverse=True)[1] for c in cases.values.T])
-    places = ranks / np.maximum(ranks.max(axis=0), 1)
+    places = cases.ranks() / np.maximum(cases.ranks().max(axis=0), 1)
     left, here, line = np.array(indices, dtype=int), np.zeros(len(cases.names)), []
     while left.size:
         nearest = np.linalg.norm(places[left] - here, axis=1).round(12).argmin()

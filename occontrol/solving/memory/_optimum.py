@@ -34,8 +34,9 @@ from occontrol.tracing._memory import MemorySystem
 from ._conditions import Conditions
 from ._errors import Errors, edges_at_junctions
 from ._explain import check_initial_state, explained
+from ._incumbent import Incumbent
 from ._result import solution_of, unfinished
-from ._starts import given_start, usual_starts
+from ._starts import early_pulses, given_start, usual_starts
 
 _OPTIMISERS: dict[str, Optimiser] = {
     "direct": direct.optimise,
@@ -47,6 +48,8 @@ _OPTIMISERS: dict[str, Optimiser] = {
 _ROUGH = 1e-2
 # Rough optima are one if their objectives are this close, and rivals if they are this close.
 _SAME, _RIVAL = 1e-3, 1e-2
+# A control beats a result only by more than this multiple of the result's estimated error.
+_BEYOND_ERROR = 3
 # Optimisers scale the objective by no less than this share of its size at the best start.
 _LEAST_COST = 1e-4
 # Corners are first rounded over this share of their arguments, then sharpened by this factor.
@@ -90,7 +93,8 @@ def optimum_with_memory(
     check_start(system, np.array([start.u[0] for start in starts]))
     check_initial_state(system)
     try:
-        return search.best(search.rough_optima(starts))
+        pulses = [] if only or method == "textbook" else early_pulses(system, search.control_sizes)
+        return search.best(search.rough_optima(starts, pulses))
     except Unsolved as failure:
         partial = unfinished(failure.last, method)
         raise SolveError(explained(failure, system, method), partial) from None
@@ -105,6 +109,7 @@ class _Search:
         self.control_sizes, self.first_cost = control_sizes(system), 0.0
         self.corner_sizes, self.rounding = np.empty(0), 0.0
         self.latest: Iterate | None = None
+        self.incumbent = Incumbent()
         self.edges = first_mesh(system)
         if run.intervals is not None:
             self.edges = with_edges(required_edges(system), np.linspace(0, 1, run.intervals + 1))
@@ -146,6 +151,8 @@ class _Search:
                 self.edges = found.coarse.equations.grid.edges
         equations = Equations(self.system, self.edges)
         runs = [forward(equations, start) for start in starts]
+        for start, one in zip(starts, runs, strict=True):
+            self._offer(start, one)
         finite = [one for one in runs if np.isfinite(one.outputs).all()]
         if finite := [*filter(_makes_sense, finite)] or finite:
             self.first_cost = min((size for size in map(cost_size, finite) if size), default=0.0)
@@ -153,10 +160,43 @@ class _Search:
         resting = equations.unknowns(self.system.x0, starts[0].on(equations.grid))
         return [Iterate.without_multipliers(equations, resting)]
 
-    def rough_optima(self, starts: list[Schedule]) -> list[Conditions]:
+    def _offer(self, schedule: Schedule, simulation: Iterate) -> None:
+        # The textbook sweep shows where a paper's own method stops, however poor that is.
+        if self.method != "textbook" and _makes_sense(simulation):
+            self.incumbent.offer(schedule, simulation)
+
+    def _solve_from_incumbent(self, best: Conditions) -> list[Conditions]:
+        """Return the optima near a simulated control that beats the best rough optimum."""
+        bar = best.iterate.objective - _SAME * best.sizes.objective
+        challenger = self.incumbent.find_challenger(best.equations, bar)
+        found = []
+        if challenger is not None:
+            # A warm start stays near its guess, and a cold one is the more likely to converge.
+            for kind in (Start.WARM, Start.COLD):
+                with suppress(Unsolved):
+                    found.append(self.optimised(challenger, kind))
+        return found
+
+    def _require_unbeaten(self, best: Solution) -> None:
+        """Raise Unsolved if a feasible control that was simulated is clearly better."""
+        assert self.latest is not None
+        margin = max(_SAME, _BEYOND_ERROR * (best.error_estimate or 0))
+        bar = self.system.sign * best.objective - margin * (best.objective_scale or 0)
+        challenger = self.incumbent.find_challenger(self.latest.equations, bar)
+        if challenger is not None:
+            raise Unsolved(
+                f"a feasible control gives {self.system.sign * challenger.objective:.7g}, which is "
+                f"better than the {best.objective:.7g} of the best optimum that was verified",
+                challenger,
+            )
+
+    def rough_optima(self, starts: list[Schedule], pulses: list[Schedule]) -> list[Conditions]:
         """The distinct ones, with the best first."""
         found, failures = [], []
         simulated = self.simulated(starts)
+        for pulse in pulses:
+            check(self.run, None)
+            self._offer(pulse, forward(simulated[0].equations, pulse))
         arguments = [over(self.system.corners, one.y, one.equations.times)[0] for one in simulated]
         sizes = np.abs(np.vstack(arguments)).mean(axis=0)
         self.corner_sizes = np.where(sizes > 0, sizes, 1.0)
@@ -170,6 +210,7 @@ class _Search:
                 failures.append(failure)
         if not found:
             raise min(failures, key=lambda failure: failure.cause is Cause.STALLED)
+        found += self._solve_from_incumbent(min(found, key=lambda one: one.iterate.objective))
         distinct: list[Conditions] = []
         for one in sorted(found, key=lambda one: one.iterate.objective):
             if not distinct or not self._within(_SAME, one, distinct[-1].iterate.objective):
@@ -192,6 +233,7 @@ class _Search:
                     results.append(refine(rival))
                     others.pop()
         best = min(results, key=lambda solution: sign * solution.objective)
+        self._require_unbeaten(best)
         optima, apart = [best.objective], _SAME * (best.objective_scale or 0)
         for value in sorted(others + [sign * solution.objective for solution in results]):
             if value - sign * optima[-1] > apart:

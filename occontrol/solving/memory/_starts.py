@@ -15,6 +15,10 @@ from occontrol.tracing._memory import MemorySystem
 _RANDOM_KNOTS = 7
 # Descent from a constant can miss an optimum that acts hard at first, or only later.
 _HALVES = np.array([0, 0.45, 0.55, 1])
+# Shares of the controls' range and of the horizon. A pulse fades over the last share of its length.
+_PULSE_HEIGHTS = (0.2, 0.5, 1.0)
+_PULSE_LENGTHS = (1 / 27, 1 / 9, 1 / 3)
+_TAPER = 0.3
 
 
 def constant(u: Array) -> Schedule:
@@ -45,3 +49,21 @@ def usual_starts(system: MemorySystem, sizes: Array, run: Run) -> list[Schedule]
     draws = np.random.default_rng(run.seed).random((run.starts, _RANDOM_KNOTS, system.m))
     knots = np.linspace(0, 1, _RANDOM_KNOTS)
     return starts + [Schedule(knots, low + draw * (high - low)) for draw in draws]
+
+
+def early_pulses(system: MemorySystem, sizes: Array) -> list[Schedule]:
+    """Return controls that act at first and then rest, as is needed to cross a threshold.
+
+    They are only simulated, and the best is solved from if it beats every rough optimum.
+    """
+    if not system.chosen.any() or system.end_equality.any():
+        return []
+    rise = np.minimum(system.upper, system.rest + sizes) - system.rest
+    return [
+        Schedule(
+            np.array([0, length * (1 - _TAPER), length * (1 + _TAPER), 1]),
+            system.rest + np.outer([height, height, 0, 0], rise),
+        )
+        for height in _PULSE_HEIGHTS
+        for length in _PULSE_LENGTHS
+    ]
