@@ -31,6 +31,7 @@ _OWN_ERROR = 0.03
 # than the miss is worth at this multiple of the result's multiplier.
 _NEARLY_FEASIBLE = 1e-3
 _BEYOND_MULTIPLIER = 2.0
+_ROUNDED_ZERO = 1e-8  # the share of its peak by which a state may be below zero
 # Constraints are tested on at least this many intervals.
 _LEAST_INTERVALS = 200
 # A start's mesh is refined this often at most, until no step has more e-foldings than the second.
@@ -78,7 +79,7 @@ class Incumbent:
                 continue
             trajectory = self._simulate(*self._on_a_test_mesh(sample), _OWN_ERROR * margin)
             gain = (objective - self._price(trajectory, optimum.trajectory)) / scale
-            if not (np.isfinite(gain) and gain > margin):
+            if not (np.isfinite(gain) and gain > margin) or self._loses_a_sign(trajectory):
                 continue
             miss = worst_violation(self._system, self._survey, trajectory).relative
             if miss < _NEARLY_FEASIBLE:
@@ -123,6 +124,14 @@ class Incumbent:
             for row, j in system.peaks:
                 trajectory.u[..., j] += g[:, 1, row].max()
         return trajectory
+
+    def _loses_a_sign(self, trajectory: Trajectory) -> bool:
+        """Whether a state that the equations keep non-negative is negative.
+
+        Rounding can leave a class just below zero, where it then multiplies and seems to gain.
+        """
+        kept = trajectory.x[:, self._survey.nonnegative]
+        return bool((kept.min(axis=0) < -_ROUNDED_ZERO * np.abs(kept).max(axis=0)).any())
 
     def _price(self, trajectory: Trajectory, optimum: Trajectory) -> float:
         """Return the objective plus an exact penalty for each constraint that is missed."""
