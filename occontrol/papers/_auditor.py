@@ -237,8 +237,11 @@ class Auditor:
             return self.optimum
         if controls_fit and nearest is None:
             self.warnings.append(_reasons.NOT_SOLVED)
+        if nearest is None or self._missed_as_simulated():
+            return nearest
         # A solver that ends worse than an admissible start says nothing about that start.
-        return None if self.optimum is simulation else nearest
+        lost = self.gap(nearest.objective) - self.gap(simulation.objective)
+        return None if self.optimum is simulation or lost > _MENTIONED_GAP else nearest
 
     def _solve_from(self, guess: Solution | dict[str, Any], method: str) -> Solution:
         system = system_for(self.problem, tied=True)

@@ -64,6 +64,9 @@ class ByThePrinciple(Auditor):
             y = self.fitted_costates
         else:
             y = costates(system, along, copied, ~system.mixed | self.active)
+        if not np.isfinite(y).all():
+            self.warnings.append(_reasons.NO_COSTATES)
+            return Principle(simulation)
         du, best = minimisers(system, self.survey, along, y, self.scale, self.tolerance)
         found = None
         if copied is None:

@@ -16,6 +16,9 @@ UNVERIFIED = (
     "The optimum shown is only the best control that was simulated. Neither method, started from "
     "it, verified a solution that is as good."
 )
+NO_COSTATES = (
+    "The costates along the profile are not finite, so the minimum principle was not tested."
+)
 OWN_MULTIPLIERS = "The minimum principle was tested at the multipliers that fit the profile best."
 
 
@@ -148,10 +151,12 @@ def _tried(search: Search, what: str) -> str:
 
 
 def _change(found: Improvement) -> str:
-    text = f"a small change, of at most {_percent(found.height)} of a control's axis"
+    sizes = []
+    if found.height:
+        sizes.append(f"{_percent(found.height)} of a control's axis")
     if found.shift:
-        text += f" and {_percent(found.shift)} of the horizon in time"
-    return f"{text},"
+        sizes.append(f"{_percent(found.shift)} of the horizon in time")
+    return f"a small change, of at most {' and '.join(sizes)},"
 
 
 def _between(between: Between) -> str:

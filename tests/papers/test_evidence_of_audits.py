@@ -244,6 +244,17 @@ def test_a_poor_local_optimum_is_not_optimal_even_if_it_is_given_as_the_optimum(
     assert found.optimum.objective == pytest.approx(Invader.reference, rel=1e-3)
 
 
+def test_a_poor_local_optimum_with_a_delay_is_named_as_one():
+    class Late(Invader):
+        damage = oc.Parameter(0.12)
+
+        def dynamics(self, v):
+            return {"x": super().dynamics(v)["x"] + 0.01 * (oc.delayed(v.x, 2) - v.x)}
+
+    found = oc.audit(Late, solved_only_from(Late(), {"u": 0}))
+    assert found.verdict == "local-optimum" and found.gap > 1
+
+
 class Seeded(oc.Problem):
     """A dose multiplies from zero, so one that is far within the tolerance of none saves much."""
 
@@ -291,6 +302,14 @@ def test_phage_is_solved_again_from_a_small_dose():
     found = oc.audit(Phage, constant(Phage, u=1e-3), optimum=at_rest(Phage()))
     assert found.optimum.objective == pytest.approx(Phage.reference, rel=1e-3)
     assert found.optimum.objective <= found.objective < found.beaten
+
+
+def test_the_principle_is_not_said_to_hold_where_the_costates_overflow():
+    # Along u = 0 a trace of phage grows at a rate of up to 137 S, which no float can follow.
+    found = oc.audit(Phage, constant(Phage, u=0))
+    assert found.verdict == "suboptimal" and "principle" not in found.reason
+    assert any("costates along the profile are not finite" in text for text in found.warnings)
+    assert found.replays["profile"].objective == pytest.approx(found.objective, rel=1e-5)
 
 
 @pytest.mark.parametrize("model", [Seeded, SeededInSteps])

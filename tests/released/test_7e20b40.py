@@ -5,14 +5,13 @@ edit or regenerate it.
 """
 
 import json
-import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import occontrol as oc
-from occontrol.analysis.policy import _robustness, _scan
+from occontrol.analysis.policy import _robustness
 from occontrol.cli._main import main
 
 RELEASED = Path(__file__).parent / "7e20b40"
@@ -55,16 +54,6 @@ def holds(new, old):
     if isinstance(old, list):
         return len(new) == len(old) and all(map(holds, new, old))
     return new == old
-
-
-@pytest.fixture
-def saved(tmp_path):
-    return shutil.copytree(RELEASED, tmp_path / "saved")
-
-
-@pytest.fixture
-def no_solving(monkeypatch):
-    monkeypatch.setattr(_scan._Job, "__call__", lambda *_: pytest.fail("A case was solved again."))
 
 
 @pytest.mark.parametrize("name", MODELS)

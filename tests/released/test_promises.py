@@ -4,14 +4,12 @@ The folders c4c1d3c and c4c1d3c-report were made by that release. Never edit or 
 """
 
 import json
-import shutil
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import occontrol as oc
-from occontrol.analysis.policy import _scan
 
 RELEASED = Path(__file__).parent / "c4c1d3c"
 SOURCE = (RELEASED / "outbreak.py").read_text()
@@ -37,16 +35,6 @@ def robustness(problem, folder, policy=None, **options):
 
 def contents(folder):
     return {file: file.read_bytes() for file in folder.rglob("*.json")}
-
-
-@pytest.fixture
-def saved(tmp_path):
-    return shutil.copytree(RELEASED, tmp_path / "saved")
-
-
-@pytest.fixture
-def no_solving(monkeypatch):
-    monkeypatch.setattr(_scan._Job, "__call__", lambda *_: pytest.fail("A case was solved again."))
 
 
 def test_the_saved_solution_opens_whole(tmp_path):

@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import casadi as ca
 import numpy as np
 import pytest
+from known.extremals import Regulator
 
 import occontrol as oc
 from occontrol.methods._run import Run
@@ -13,18 +14,11 @@ from occontrol.tracing._numpy_bridge import numpy_on_symbols
 from occontrol.tracing._system import System
 
 
-class Regulator(oc.Problem):
-    """The optimum costs tanh(1)."""
-
-    horizon = 1
-    x = oc.State(1)
-    u = oc.Control(-2, 2)
-
-    def dynamics(self, v):
-        return {"x": v.u}
+class Fractional(Regulator):
+    derivative = oc.Caputo(0.9)
 
     def running_cost(self, v):
-        return np.sum(v.x**2 + v.u**2)
+        return np.sum(v.x**2) + v.u**2
 
 
 class Delayed(Regulator):
@@ -62,7 +56,7 @@ def test_a_solve_goes_on_while_another_thread_traces(method):
     system = System(variant(Regulator, terminal_cost=lambda self, v: len(method)))
     with ThreadPoolExecutor(1) as pool, numpy_on_symbols(pytest.fail):
         optimum = pool.submit(watched_optimum, system, method, Run()).result(timeout=120)
-    assert optimum.solution.objective == pytest.approx(np.tanh(1) + len(method), rel=1e-5)
+    assert optimum.solution.objective == pytest.approx(Regulator.reference + len(method), rel=1e-5)
 
 
 @pytest.mark.parametrize("model", [Regulator, Delayed])
@@ -86,11 +80,7 @@ TOO_BIG = [
     (Regulator, {"x": oc.State(1, groups=MANY)}, "states; the limit is 500"),
     (Regulator, {"u": oc.Control(groups=MANY)}, "controls; the limit is 200"),
     (Regulator, {"c": oc.Parameter(1, groups=(range(10**6), range(10**6)))}, "parameters"),
-    (
-        Regulator,
-        {"x": oc.State(1, groups=range(200)), "derivative": oc.Caputo(0.9)},
-        "for a fractional order with 200 states",
-    ),
+    (Fractional, {"x": oc.State(1, groups=range(200))}, "a fractional order with 200 states"),
 ]
 
 
