@@ -53,6 +53,7 @@ def _with_levels(system: System, method: str, run: Run, guess: Any, only: bool) 
     return rounded(
         system,
         _from(system, method, run, guess, only),
+        guess,
         run,
         lambda planned, start: best_order(
             planned, lambda one: _from(one, method, run, start, True)

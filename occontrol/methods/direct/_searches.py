@@ -13,6 +13,7 @@ from occontrol.optimality._curves import Curves, least_curvature
 
 from ._basins import Basins
 from ._constant_cost import Projection, has_constant_cost
+from ._equalities import Equalities
 from ._ipopt import ACCEPTING, EXACT, ROUGH, ROUND_OBSTACLES, Program, Smooth
 from ._logarithms import Logarithmic, suppressed_states
 from ._parts import Functions
@@ -121,6 +122,8 @@ def _by_ipopt(
         return run.should_stop() or ends_at(z) or _stagnant(violations)
 
     run.check(nlp.guess)
+    equalities = Equalities(nlp)
+    arguments = equalities.impose_once(arguments)
     recent: OrderedDict[Any, Program] = nlp.system.cached("programs", OrderedDict)
     options = {**options, "print_level": 5 if run.verbose else 0}
     key = (functions.form, nlp.local.shape, nlp.local.tobytes(), *options.items())
@@ -130,7 +133,7 @@ def _by_ipopt(
         recent[key] = program
     while len(recent) > _KEPT_PROGRAMS:
         recent.popitem(last=False)
-    return outcome
+    return equalities.spread_multipliers(outcome)
 
 
 def _stagnant(violations: list[float]) -> bool:
