@@ -51,6 +51,8 @@ class ScheduleSearch:
         self.scheme = RADAU if survey.stiff else RK4
         steps = len(self.u) * (IMPLICIT_COST if self.scheme.implicit else 1)
         self._batch = MAX_STEPS // steps + 1
+        # The relaxed objective may be zero, and is then no measure of what a schedule costs.
+        self._penalty = PENALTY * max(self.sizes.objective, survey.largest_objective)
         self._not_levels = ~np.isin(range(system.m), list(levels))
         self._not_peaks = ~np.isin(range(system.ng), [row for row, _ in system.peaks])
 
@@ -126,8 +128,8 @@ class ScheduleSearch:
         on_path = ((worst + lasting) / self.sizes.path)[:, self._not_peaks]
         at_end = np.where(system.end_equality, np.abs(excess), excess) / self.sizes.end
         missed = np.maximum(np.hstack([on_path, at_end]) - SLACK, 0)
-        charge = (missed**2 if priced else PENALTY * missed).sum(axis=1)
-        return np.nan_to_num(cost + self.sizes.objective * charge, nan=np.inf)
+        charges = self.sizes.objective * missed**2 if priced else self._penalty * missed
+        return np.nan_to_num(cost + charges.sum(axis=1), nan=np.inf)
 
     def _path_misses(self, x: Array, u: Array, s: float) -> Array:
         excess = self.system.path_excess(x, u, s)
