@@ -8,7 +8,10 @@ import pytest
 from known.combinations import AlternateDays, SharedLimit, ThreeFleets, WholeDoses
 
 import occontrol as oc
+from occontrol.methods._run import Run
 from occontrol.solving import _rounding
+from occontrol.solving._driver import watched_optimum
+from occontrol.tracing._system import System
 
 both = pytest.mark.parametrize("method", ["direct", "sweep"])
 
@@ -155,7 +158,7 @@ def test_one_of_more_controls_than_have_all_their_combinations_listed():
 
 
 class Shares(oc.Problem):
-    """Tenths do not add up exactly, and b changes half as often as a and c."""
+    """Tenths do not add up exactly, b changes half as often, and the relaxed objective is zero."""
 
     horizon = 4
     x = oc.State(0)
@@ -164,10 +167,10 @@ class Shares(oc.Problem):
     c = oc.Control(levels=[0, 0.1, 0.2, 0.3], hold=1)
 
     def dynamics(self, v):
-        return {"x": v.a + 2 * v.b - v.c}
+        return {"x": v.a + 2 * v.b - v.c - 0.03}
 
     def running_cost(self, v):
-        return (v.x - 0.03 * v.t) ** 2
+        return v.x**2
 
     def path_constraints(self, v):
         return {"all": v.a + v.b + v.c == 0.3}
@@ -308,3 +311,23 @@ def test_the_lowest_stock_ranks_the_schedules():
     # A period of supply costs 60.8. The last raises the final stock by 72.5, and the first by 59.4.
     expected = 1000 * np.exp(-0.4) - 400 * np.expm1(-0.2) - 60.8
     assert oc.solve(Floor).objective == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_schedule_that_beats_the_relaxed_optimum_has_it_solved_again():
+    class Wells(oc.Problem):
+        """The cost has a shallow minimum near x = 0.1, and is least at x = 1."""
+
+        horizon = 1
+        x = oc.State(0)
+        u = oc.Control(levels=[0, 1], hold=1)
+
+        def dynamics(self, v):
+            return {"x": v.u}
+
+        def terminal_cost(self, v):
+            return v.x * (v.x - 0.2) * (0.9 - v.x)
+
+    # Only from this guess, as in a cross-check, so that the first relaxed optimum is the worse.
+    found = watched_optimum(System(Wells()), "direct", Run(), {"u": 0.1}, only=True).solution
+    assert found.objective == pytest.approx(-0.08)
+    assert found.relaxed_objective == pytest.approx(-0.08)

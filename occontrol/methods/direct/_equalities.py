@@ -28,7 +28,7 @@ class Equalities:
             return
         on_states = np.isin(range(system.ng), system.path.jac_sparsity(0, 0).row())
         on_unheld = system.path_controls[:, ~system.held].any(axis=1)
-        for constraint in np.flatnonzero(system.path_equality & ~on_states & ~on_unheld):
+        for constraint in np.flatnonzero(system.path_equality & ~on_states & ~on_unheld).tolist():
             self._add_repeats(constraint)
 
     def _add_repeats(self, constraint: int) -> None:
