@@ -4,10 +4,11 @@ Nothing here may come from tracing, discretisation or the solvers, nor from the 
 them flows, groups and fractional kernels: a fault that they share must not reach this module.
 """
 
+import threading
 import warnings
 from bisect import bisect_right
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from functools import cache
 from itertools import count
 from math import nan
@@ -257,11 +258,35 @@ class _Recall:
         return found
 
 
+class _WarningsOff:
+    """All threads share Python's filters, so the first in saves them and the last out restores."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._entered = 0
+        self._filters = ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._entered:
+                self._filters.enter_context(warnings.catch_warnings())
+                warnings.simplefilter("ignore")
+            self._entered += 1
+
+    def __exit__(self, *raised: object) -> None:
+        with self._lock:
+            self._entered -= 1
+            if not self._entered:
+                self._filters.close()
+
+
+_warnings_off = _WarningsOff()
+
+
 @contextmanager
 def quietly() -> Iterator[None]:
     """Outside an equation's domain its value is NaN, and no cause for a warning."""
-    with np.errstate(all="ignore"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with np.errstate(all="ignore"), _warnings_off:
         yield
 
 

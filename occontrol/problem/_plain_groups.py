@@ -93,7 +93,7 @@ def read_declarations(problem: Problem, layouts: Mapping[str, Layout]) -> dict[s
     entries: dict[str, Any] = {}
     for name, layout in layouts.items():
         entries |= _declare_entries(members[name], layout)
-    for name, value in problem._changes.items():
+    for name, value in problem._occontrol_changes.items():
         if name in layouts and isinstance(value, Declaration) and not isinstance(value, Free):
             entries |= _declare_entries(value, layouts[name])
         elif name in layouts:

@@ -131,10 +131,6 @@ class Problem(Interface, metaclass=NoRepeats):
         given |= {name: _snapshot(value) for name, value in changes.items()}
         vars(self)["_occontrol_changes"] = given
 
-    @property
-    def _changes(self) -> dict[str, Any]:
-        return self._occontrol_changes
-
     def _declare(self, items: Mapping[str, Declaration], **settings: Any) -> None:
         items = {name: replace(item, **item._checked(name)) for name, item in items.items()}
         vars(self).update(items, _declared=items, **settings)

@@ -20,6 +20,7 @@ from ._rows import inner_times
 
 BRIEF = 1e-2  # An arc shorter than this share of the horizon may be a switch that the grid smears.
 RATE_REACHED = 0.9  # The share of its limit at which a rate is taken to be at that limit.
+BARELY_MOVING = 1e-2  # Below this share of its limit, a control is taken to be at rest.
 ON_END = 1e-6  # A free value is at an end of its range within this share of the range.
 
 
@@ -32,7 +33,7 @@ def undeclared_limits(model: ChosenModel, solution: Solution, tolerance: float) 
         control = model.controls[name]
         yield from _undeclared_bounds(solution, name, control, tolerance)
         limited = [arc for arc in arcs if arc.kind == "constrained"]
-        if control.rate is not None and not _has_other_cause(model, solution):
+        if control.rate is not None and not _has_other_cause(solution, name, control):
             yield from _undeclared_rate(model, solution, name, limited)
     for name, free in model.free.items():
         if name in solution.parameters and name in solution.bounds:
@@ -60,12 +61,13 @@ def _undeclared_bounds(
             return
 
 
-def _has_other_cause(model: ChosenModel, solution: Solution) -> bool:
-    """Whether a path constraint acts, to which a "constrained" arc may be due."""
-    own = {f"{name}.{side}" for name in model.controls for side in ("lower", "upper")}
-    return any(
-        solution.multipliers.get(name) for name in solution.multiplier_densities.keys() - own
-    )
+def _has_other_cause(solution: Solution, name: str, control: Control) -> bool:
+    """Whether a path constraint acts, to which this control's "constrained" arcs may be due."""
+    causes = set(solution.multiplier_densities)
+    # Its own bounds are such constraints, but only in steps do they mark the time beside them.
+    if control.hold is None and not solution.discrete:
+        causes -= {f"{name}.lower", f"{name}.upper"}
+    return any(solution.multipliers.get(cause) for cause in causes)
 
 
 def _undeclared_rate(
@@ -82,7 +84,7 @@ def _undeclared_rate(
     moves = np.abs(np.diff(solution.controls[name]))
     passing = np.diff(clock) > 0
     fastest = (moves[passing] / np.diff(clock)[passing]).max(initial=0)
-    if fastest < RATE_REACHED * control.rate:
+    if BARELY_MOVING * control.rate < fastest < RATE_REACHED * control.rate:
         yield (
             f"{name} is held to a rate of {fastest:.4g}, but the class allows {control.rate:.4g}"
         )

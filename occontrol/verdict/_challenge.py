@@ -6,6 +6,7 @@ Only that replay can declare a result beaten. The work is bounded by the counts 
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from copy import copy
 from dataclasses import dataclass, field
 from itertools import islice
 from typing import NamedTuple
@@ -48,10 +49,11 @@ SEEN = "controls that the methods reached"
 
 
 class Tried(NamedTuple):
-    """One kind of trial. `gain` is the best feasible one's, relative, or None if there was none."""
+    """One kind of trial, with its best relative gain by the screen and in a replay, if any."""
 
     kind: str
     trials: int
+    screened: float | None
     gain: float | None
 
 
@@ -64,8 +66,9 @@ class Challenge:
     objective, scale : float
         The result's objective, and the size that gains are relative to.
     tried : list
-        Each kind of trial, as (kind, trials, gain). The gain is negative for a loss, and None if no
-        trial of that kind was feasible.
+        Each kind of trial, as (kind, trials, screened, gain). `screened` is the rough gain of the
+        best feasible trial, and `gain` is that in its replay. Either is negative for a loss, and
+        None if there was no such trial, or it was not replayed.
     noise : float
         The gain beyond which the result counts as beaten.
     better : Solution or None
@@ -92,13 +95,13 @@ class Challenge:
 
     @property
     def best(self) -> Tried | None:
-        """The kind of trial that gained most."""
+        """The kind of trial that gained most in a replay."""
         feasible = [one for one in self.tried if one.gain is not None]
         return max(feasible, key=lambda one: one.gain or 0.0, default=None)
 
     @property
     def gain(self) -> float | None:
-        """The best gain of all."""
+        """The best gain in a replay, relative."""
         return self.best.gain if self.best else None
 
 
@@ -133,6 +136,7 @@ class _Challenger:
         self.playback = self._playback_of_result()
         self.space = Neighbourhood(self.model, result, self.playback.marks)
         self.counts: dict[str, int] = {}
+        self.screened: dict[str, float] = {}
         self.gains: dict[str, float] = {}
         self.candidates: list[_Candidate] = []
         self.better: Replayed | None = None
@@ -156,7 +160,9 @@ class _Challenger:
         if self.space.size:
             self._try_all()
         tried = [
-            Tried(kind, count, self.gains.get(kind)) for kind, count in self.counts.items() if count
+            Tried(kind, count, self.screened.get(kind), self.gains.get(kind))
+            for kind, count in self.counts.items()
+            if count
         ]
         better = self.better.solution if self.better else None
         referee = self.referee
@@ -167,6 +173,7 @@ class _Challenger:
         simple = simple_controls(self.space)[: self._room(self.space)]
         try:
             screen = Screen(self.space, self.playback)
+            screen.check_batches()
             self._screen_near(screen)
             unscreened = self._screen_simple(screen, simple)
             for marks in islice(other_orders(self.model, self.space.marks), MAX_ORDERS):
@@ -235,6 +242,11 @@ class _Challenger:
             columns = model.first_trial + np.flatnonzero(kinds == kind)
             self._note(kind.value, model, model.trials[:, columns], model.outcome.select(columns))
         self._descend(DESCENT, model, z)
+        if times := [z for kind, z in large if kind is Kind.TIME]:
+            in_place = copy(screen)
+            in_place.space = space.with_controls_in_place()
+            z = np.column_stack(times)
+            self._note(Kind.TIME.value, model, z, in_place.simulate(z), in_place)
 
     def _screen_simple(self, screen: Screen, simple: list[Array]) -> list[Array]:
         """Return those of the simple controls that are left to SciPy."""
@@ -322,28 +334,30 @@ class _Challenger:
             )
 
     def _confirm_candidates(self) -> None:
-        """Replay the best trial of each kind that seems to gain, and the next if that does not."""
+        """Replay the best trial of each kind that seems to gain, and the next if that does not.
+
+        If none seems to, the best of all is replayed, so that one gain is measured.
+        """
         confirmations: Counter[str] = Counter()
         for candidate in sorted(self.candidates, key=lambda one: -one.gain):
             kind = candidate.kind
-            if self.gains.get(kind, 0) > self.referee.noise:
-                continue
-            if candidate.gain <= self.referee.noise:
-                self._record(kind, candidate.gain)
-            elif confirmations[kind] < MAX_CONFIRMATIONS:
+            self.screened.setdefault(kind, float(candidate.gain))
+            promising = candidate.gain > self.referee.noise or not confirmations
+            has_won = self.gains.get(kind, 0) > self.referee.noise
+            if promising and not has_won and confirmations[kind] < MAX_CONFIRMATIONS:
                 confirmations[kind] += 1
                 self._confirm(candidate)
 
     def _confirm(self, candidate: _Candidate) -> None:
         space = candidate.screen.space
         found = self.referee.judge(*space.as_solution(candidate.z, candidate.x))
-        if found.misses and candidate.model and not self.better:
+        if found.misses and candidate.model and candidate.gain > self.referee.noise:
             # The screen's constraints were a little off. Tighten them by as much, and aim again.
             outcome = candidate.screen.tighten(candidate.z, found.misses)
             z, outcome = candidate.model.restore(candidate.z, outcome)
             if (z != candidate.z).any() and self._gain(outcome.objective[0]) > self.referee.noise:
                 found = self.referee.judge(*space.as_solution(z, outcome.x[:, :, 0]))
-        self._record(candidate.kind, found.gain, found)
+        self._record(candidate.kind, found)
 
     def _try_unscreened(self, kind: str, trials: list[Array]) -> None:
         for z in trials:
@@ -358,11 +372,12 @@ class _Challenger:
     def _try(self, kind: str, trial: Solution, marks: list[Mark]) -> None:
         found = self.referee.judge(trial, marks)
         self.counts[kind] = self.counts.get(kind, 0) + 1
-        self._record(kind, found.gain, found)
+        self._record(kind, found)
 
-    def _record(self, kind: str, gain: float, replayed: Replayed | None = None) -> None:
+    def _record(self, kind: str, replayed: Replayed) -> None:
+        gain = replayed.gain
         if np.isnan(gain):
             return
         self.gains[kind] = max(float(gain), self.gains.get(kind, -np.inf))
-        if replayed and gain > (self.better.gain if self.better else self.referee.noise):
+        if gain > (self.better.gain if self.better else self.referee.noise):
             self.better = replayed

@@ -45,7 +45,6 @@ class Referee:
         self.target = min(self.sign * result.objective, self.sign * own.objective)
         self.noise = NOISE * self.accuracy
         self.forgiven = max(2 * (own.violation or 0.0), ROUNDING)
-        self.replays = 0
 
     def judge(self, trial: Solution, marks: list[Mark]) -> Replayed:
         """Replay a trial. A gain beyond the noise must survive a second, finer replay."""
@@ -60,7 +59,6 @@ class Referee:
         return second._replace(gain=second.gain - abs(second.gain - first.gain))
 
     def _replay(self, playback: Playback, rtol: float, stops: bool) -> Replayed:
-        self.replays += 1
         played = playback.play(1, rtol, stops)
         end = playback.end(played.states[-1])
         cost, _ = attempt(playback.model.terminal, end, played.functionals, otherwise=(np.nan, []))

@@ -10,6 +10,7 @@ So z = 0 is the result, up + down = 1 in every cell forgets the result, and the 
 windows of the class hold by construction. Rate limits and the order of events are restored after.
 """
 
+from copy import copy
 from dataclasses import dataclass
 from enum import Enum
 from itertools import pairwise
@@ -92,6 +93,7 @@ class Neighbourhood:
     ) -> None:
         self.model = model
         self.solution = solution
+        self.carries_controls = True  # or they stay at their own times, and cannot be moved
         self.span = float(np.ptp(solution.t))
         self.marks = with_edges(model, marks)
         times = [model.start_time, *(mark.time for mark in self.marks), solution.t[-1]]
@@ -213,6 +215,12 @@ class Neighbourhood:
         weights = np.eye(len(free))[:, free]
         return [Quantity(Kind.TIME, "t", self.ends[1:], self.earliest, self.latest, weights)]
 
+    def with_controls_in_place(self) -> "Neighbourhood":
+        """Return a copy in which only the marks move. That suits a mark that goes far."""
+        other = copy(self)
+        other.carries_controls = False
+        return other
+
     def kind_of(self, move: int) -> Kind:
         return next(one.kind for one in self.quantities if move < one.down.stop)
 
@@ -253,6 +261,9 @@ class Neighbourhood:
         for quantity in self.quantities:
             if quantity.kind is Kind.CONTROL:
                 j = columns[quantity.name]
+                if not self.carries_controls:
+                    stayed = np.interp(t, self.t, quantity.base)
+                    u[:, j] = stayed.clip(quantity.low[rows, None], quantity.high[rows, None])
                 u[:, j] = self._within_rate(quantity, u[:, j], t, rows)
         return Trials(t, u, impulses, values)
 

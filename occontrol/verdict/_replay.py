@@ -118,6 +118,7 @@ class _Judge:
         self.model, self.solution = playback.model, playback.solution
         self.optimised = self.solution.method != "simulation"
         self.accuracy = accuracy_of(self.solution)
+        self.whole_objectives: list[float] = []  # from the replays in one piece so far
         self.room: dict[str, tuple[Relation, float]] = {}  # see `undeclared_prices`
         self.curve_accuracy = max(self.accuracy, _DEFAULT_ACCURACY)
 
@@ -198,7 +199,8 @@ class _Judge:
         if terminal is None or not playback.has_cost:
             return found
         # The costates say what each restart was worth.
-        objective = terminal[0] + played.totals[-1, 0] + (playback.costates * played.defects).sum()
+        restarts = (playback.costates * played.defects)[played.defects != 0].sum()
+        objective = terminal[0] + played.totals[-1, 0] + restarts
         if not np.isfinite(objective):
             found.limits.append("the terminal cost is not defined at the replayed final state")
             return found
@@ -206,10 +208,19 @@ class _Judge:
         prices = self.solution.multipliers
         priced = np.nansum([abs(prices.get(r.name, 0) * r.excess) for r in terminal[1]])
         scale = self._scale(played)
-        if not abs(objective - stated) <= _OBJECTIVE * self.accuracy * scale + priced:
+        allowed = _OBJECTIVE * self.accuracy * scale + priced + self._own_error(objective, found)
+        if not abs(objective - stated) <= allowed:
             found.failures.append(f"the objective is {objective:.8g}, not {stated:.8g}")
         difference = float(abs(objective - stated) / scale)
         return replace(found, objective=float(objective), objective_difference=difference)
+
+    def _own_error(self, objective: float, found: Replay) -> float:
+        """With memory the steps are fixed, and their error is what halving them changed."""
+        if not isinstance(self.playback, MemoryPlayback):
+            return 0.0
+        if found.pieces == 1:
+            self.whole_objectives.append(objective)
+        return float(np.ptp(self.whole_objectives or [0.0]))
 
     def _with_constraints(self, found: Replay, played: Played) -> Replay:
         measured = []

@@ -13,7 +13,7 @@ import numpy as np
 
 from occontrol.backend._calls import Array
 from occontrol.problem._declarations import Compartment, Free
-from occontrol.problem._plain import Point, Relation
+from occontrol.problem._plain import NeedsSymbols, Point, Relation
 from occontrol.problem._variables import Functional
 
 from ._batch import Batch, BatchModel, evaluate, floats_of
@@ -27,6 +27,7 @@ MAX_NEWTON_STEPS = 4  # In one step of time.
 SETTLED = 3e-2  # Newton's method stops at a step of this share of each state.
 SMALL_STATE = 1e-2  # A state counts as at least this share of its peak in the result.
 MARGIN = 1.5  # A constraint that a trial missed is tightened by this multiple of the error.
+SAME_VALUE = 1e-6  # A trial's values alone and in a batch may differ by this share.
 PROBE = 1e-7  # Of the finite differences in Newton's method, relative.
 
 
@@ -62,11 +63,26 @@ class Screen:
         }
         compartments = [isinstance(state, Compartment) for state in self.model.states.values()]
         self.positive = np.array(compartments) & (space.x >= 0).all(axis=0)
-        self.work = 0  # calls of the user's equations
         self._equalities: set[str] = set()
         self._path_rows = 0  # the first rows of an Outcome's constraints
         self._anchor: Mapping[str, float] | None = None
         self._offsets: Array | float = 0.0  # added to each constraint row
+
+    def check_batches(self) -> None:
+        """Raise NeedsSymbols if a method mixes the trials up, as CasADi's sums and stacks do."""
+        if self.has_delays:
+            return
+        space = self.space
+        rows = np.linspace(0, len(space.t) - 1, 5).astype(int)[1:-1]
+
+        def values(columns: Array) -> Array:
+            point = self.point(0, space.t[columns], space.x[columns].T, space.u[columns].T)
+            return evaluate(lambda: self.model.rates(point) + self._integrands(point), len(columns))
+
+        singly = np.hstack([values(rows[k : k + 1]) for k in range(len(rows))])
+        rounding = SAME_VALUE * np.abs(singly).max(axis=1, keepdims=True)
+        if (np.abs(values(rows) - singly) > rounding).any():
+            raise NeedsSymbols("a method does not run on many trials at once")
 
     def anchor(self, slack: Mapping[str, float]) -> None:
         """Take the screen's own error out of the constraints, given the result's true `slack`.
@@ -332,7 +348,6 @@ class _March:
 
     def _rates(self, node: int, x: Array) -> Array:
         """Return the rates of every column."""
-        self.screen.work += 1
         if self.screen.has_delays:
             self.past[node] = x[:, self.columns]
             self.known[0] = node + 1

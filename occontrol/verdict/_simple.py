@@ -1,5 +1,6 @@
 """The trials that need no gradient, as columns of moves: large changes, and simple controls."""
 
+from collections.abc import Iterator
 from itertools import product
 
 import numpy as np
@@ -10,6 +11,7 @@ from ._moves import Kind, Neighbourhood, Quantity
 
 SHIFTS = (0.01, 0.1)  # Of a whole control, as shares of the way to a bound.
 SCAN = (0.25, 0.5, 0.75, 1.0)  # Of a free value or time, as shares of the way to a bound.
+DOSES = (0.03, 0.3)  # Added to an impulse whose time is scanned, as shares of the way to its bound.
 CONSTANTS = (0.5, 1.0, 0.0, 0.25, 0.75, 0.1)  # As shares of a control's range.
 PULSE_HEIGHTS = (1.0, 0.5, 0.25, 0.75)  # As shares of the way from `off` to the further bound.
 PULSE_LENGTHS = (0.1, 0.3, 0.03, 0.2, 0.5, 0.0, 0.35, 0.7)  # As shares of the control's period.
@@ -30,7 +32,24 @@ def large_moves(space: Neighbourhood) -> list[tuple[Kind, Array]]:
                 amounts = [share * cell for cell, share in product(cells, SCAN)]
             found = [_move(space, *pair) for pair in product((quantity.up, quantity.down), amounts)]
         trials += [(quantity.kind, z) for z in found]
+        if quantity.kind is Kind.TIME:
+            trials += [(Kind.TIME, z) for z in _with_impulses(space, quantity)]
     return trials
+
+
+def _with_impulses(space: Neighbourhood, times: Quantity) -> Iterator[Array]:
+    """Move an event and its impulse together. The time of an idle one makes no difference."""
+    marks = times.weights.argmax(axis=0)
+    for cell, row in zip(np.eye(len(marks)), marks, strict=True):
+        for impulse in space.quantities:
+            if impulse.kind is not Kind.IMPULSE or row == len(space.marks):
+                continue
+            mark = space.marks[row]
+            if space.model.controls[impulse.name].at != mark.event:
+                continue
+            for side, share, dose in product((times.up, times.down), SCAN, DOSES):
+                raised = _move(space, impulse.up, dose * impulse.weights[mark.occurrence])
+                yield raised + _move(space, side, share * cell)
 
 
 def simple_controls(space: Neighbourhood) -> list[Array]:
