@@ -90,14 +90,30 @@ def _entry_names(values: Any) -> set[str]:
 
 
 def _tables_in_methods(cls: type) -> dict[str, Any]:
-    """The Series and DataFrames that a class's methods name: attributes, globals and closures."""
-    found = {}
-    for _, method in inspect.getmembers(cls, inspect.isfunction):
-        named = {
-            name: getattr(cls, name, method.__globals__.get(name))
-            for name in method.__code__.co_names
-        }
-        with suppress(ValueError):  # a name of an enclosing function that has no value yet
-            named |= inspect.getclosurevars(method).nonlocals
-        found |= {name: value for name, value in named.items() if is_labelled(value)}
-    return found
+    """The Series and DataFrames that a class's methods name, or the helpers that those call."""
+    tables = {}
+    methods = inspect.getmembers(cls, inspect.isfunction)
+    pending = [method for name, method in methods if method is not getattr(Problem, name, None)]
+    seen = set(pending)
+    while pending:
+        function = pending.pop()
+        for name, value in _named_by(function, cls).items():
+            if is_labelled(value):
+                tables[name] = value
+            elif inspect.isfunction(value) and value.__module__ == function.__module__:
+                pending += {value} - seen
+                seen.add(value)
+    return tables
+
+
+def _named_by(function: Any, cls: type) -> dict[str, Any]:
+    """The class attributes, globals and enclosed variables that a function's code names."""
+    codes = [function.__code__]
+    for code in codes:
+        codes += filter(inspect.iscode, code.co_consts)
+    names = [name for code in codes for name in code.co_names]
+    named = {name: getattr(cls, name, function.__globals__.get(name)) for name in names}
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        with suppress(ValueError):  # it has no value yet
+            named[name] = cell.cell_contents
+    return named

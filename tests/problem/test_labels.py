@@ -207,6 +207,14 @@ def test_an_array_that_a_method_puts_in_order_is_accepted():
     assert final(problem) == pytest.approx([1, 2])
 
 
+def test_a_table_in_a_helper_is_warned_of():
+    def mixed(values):
+        return np.asarray(CONTACTS @ values)
+
+    (warning,) = oc.simulate(variant(dynamics=lambda self, v: {"x": mixed(v.w)})).warnings
+    assert "The table CONTACTS has" in warning
+
+
 def test_a_table_in_a_method_is_warned_of_if_its_order_differs():
     def costing(weights):
         return variant(running_cost=lambda self, v: weights @ v.x)
