@@ -32,6 +32,7 @@ MAX_FLOATS = 1_000_000  # Nodes × variables × trials, for the large moves and 
 MAX_TRIALS = 300  # Of either of those kinds.
 MIN_TRIALS = 8  # The same, however large the problem is.
 FINE_STEPS = 160  # For a second screening of the simple controls that fail in the first.
+FEW_FAILURES = 0.1  # There is no second screening if less than this share failed.
 MAX_OWN_JACOBIANS = 600  # Trials × states² in that screening, where each has its own Jacobian.
 MAX_DESCENTS = 4  # Linear models in one order of the events.
 MAX_CONFIRMATIONS = 2  # Screened trials of a kind that SciPy replays.
@@ -257,7 +258,7 @@ class _Challenger:
         self._note(SIMPLE, self.linear, z, outcome)
         # Under constraints a simple control is seldom feasible, and not worth more work.
         failed = z[:, np.isnan(outcome.objective)]
-        if not failed.size or any(self.result.multipliers.values()):
+        if failed.shape[1] < FEW_FAILURES * len(simple) or any(self.result.multipliers.values()):
             return []
         # Far from the result the equations may be faster, as when a disease is driven out.
         z = failed[:, : MAX_OWN_JACOBIANS // len(self.model.states) ** 2]

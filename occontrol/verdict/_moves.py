@@ -29,6 +29,7 @@ from ._timing import time_ranges, with_edges
 
 MAX_WINDOWS = 12  # Equal windows for one control. Periods and impulses get up to twice as many.
 MAX_CELLS = 96  # For all controls together, unless that leaves a control without one.
+MAX_CELL_FLOATS = 5_000_000  # In the trials of all those cells, with the same exception.
 EDGE_WINDOW = 1 / 48  # A further window at each end of a control's period, as a share of it.
 MIN_NODES = 48  # Equal steps on which trials are screened, if the solver's grid has no more.
 MAX_NODES = 128  # The same, however fine that grid is. Bends may add as many again.
@@ -168,7 +169,11 @@ class Neighbourhood:
             for name, control in self.model.controls.items()
             if name in active and (control.lower is None or control.lower != control.upper)
         }
-        windows = int(np.clip(MAX_CELLS // max(len(movable), 1) - 3, 0, MAX_WINDOWS))
+        nodes = len(self.t) if self.model.discrete else 2 * (MAX_NODES + len(self.marks))
+        # A cell has two moves, each of which is tried at two sizes.
+        floats_per_cell = 4 * nodes * (self.x.shape[1] + self.u.shape[1])
+        cells = min(MAX_CELLS, MAX_CELL_FLOATS // floats_per_cell) // max(len(movable), 1)
+        windows = int(np.clip(cells - 3, 0, MAX_WINDOWS))  # n windows make n + 3 hat functions
         found = [self._control(name, control, windows) for name, control in movable.items()]
         return [quantity for quantity in found if quantity.weights.size]
 

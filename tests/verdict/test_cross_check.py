@@ -6,9 +6,6 @@ import pytest
 from models import Regulator, Vaccination, problem
 
 import occontrol as oc
-from occontrol.methods._run import Run
-from occontrol.solving._driver import watched_optimum
-from occontrol.tracing._system import System
 
 
 @pytest.fixture(scope="module")
@@ -157,7 +154,7 @@ def misled(monkeypatch, loser, outcome):
 
 
 def worse_well(method):
-    return watched_optimum(System(Wells()), method, Run(), {"u": -1}, only=True).solution
+    return oc.solve(Wells(u=oc.Control(-1, -0.5)), method)
 
 
 @pytest.mark.parametrize("loser", ["direct", "sweep"])
