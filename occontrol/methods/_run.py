@@ -65,6 +65,7 @@ class Run:
     time_limit: float | None = None
     verbose: bool = False
     progress: Callable[[str], None] | None = None
+    local: bool = False  # whether to stay at the optimum that a guess leads to, even if beaten
     began: float = field(default_factory=time.monotonic)
     interrupted: bool = False
     latest: Trajectory | None = None

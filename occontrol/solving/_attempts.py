@@ -69,7 +69,8 @@ def find_optimum(
     check_initial_state(system)
     survey = survey or take_survey(system, run)
     solve_from = partial(_solve_and_check, system, survey, method, run)
-    if method == "textbook":  # it shows where a paper's own method stops, however poor that is
+    # The textbook sweep shows where a paper's own method stops, however poor that is.
+    if method == "textbook" or run.local:
         return solve_from(guess)
     return solve_unbeaten(system, survey, run, guess, solve_from)
 

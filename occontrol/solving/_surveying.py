@@ -215,7 +215,8 @@ def _state_sizes(system: System, trials: list[_Trial]) -> tuple[Array, bool]:
 
 def _cost_at_start(system: System, levels: Array) -> float:
     """The objective's size if the states stayed where they start."""
-    _, running = system.evaluate(system.rhs, system.x0, levels, MARGIN)
+    # A cost that tracks a moving target is all but zero at the start, so a later time counts too.
+    _, running = system.evaluate(system.rhs, system.x0, levels, [[MARGIN], [_GENERIC]])
     return np.nanmax(np.abs(running)) + np.nan_to_num(abs(system.at_end(system.x0, levels[0])[0]))
 
 

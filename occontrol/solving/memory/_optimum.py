@@ -162,7 +162,7 @@ class _Search:
 
     def _offer(self, schedule: Schedule, simulation: Iterate) -> None:
         # The textbook sweep shows where a paper's own method stops, however poor that is.
-        if self.method != "textbook" and _makes_sense(simulation):
+        if self.method != "textbook" and not self.run.local and _makes_sense(simulation):
             self.incumbent.offer(schedule, simulation)
 
     def _solve_from_incumbent(self, best: Conditions) -> list[Conditions]:
