@@ -40,7 +40,7 @@ def with_challenge(
         if not _is_as_good(again.best, outcome.better, outcome):
             return _as_beaten(check, outcome, " Solving again from it gave nothing as good.")
         note = (
-            f"The first result, {outcome.objective:.7g}, was beaten on plain numbers by a control "
+            f"An earlier result, {outcome.objective:.7g}, was beaten on plain numbers by a control "
             f"that gives {outcome.better.objective:.7g}. Both methods were started again from that."
         )
         check = replace(again, seeded=True, notes=[note, *again.notes])

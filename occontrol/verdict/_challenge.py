@@ -143,6 +143,7 @@ class _Challenger:
         self.better: Replayed | None = None
         self.limits: list[str] = []
         self.reference = np.nan  # the result's objective by the screen
+        self.linear: LinearModel  # around the result, once it has been screened
 
     def _playback_of_result(self) -> Playback:
         """Where events coincide, choose the order that gives the result's final states."""
@@ -234,7 +235,7 @@ class _Challenger:
         self.linear = model = self._linear_model(screen, z, [z for _, z in large])
         rough = model.outcome.objective[0]
         if not abs(rough - self.referee.target) <= SCREEN_ERROR * self.referee.scale:
-            self.limits.append("the equations are too sensitive to screen small changes")
+            self.limits.append("a coarse grid does not follow the result, so few trials were made")
             self._try_unscreened(Kind.CONTROL.value, self._whole_shifts())
             return
         self.reference = rough

@@ -11,7 +11,7 @@ windows of the class hold by construction. Rate limits and the order of events a
 """
 
 from copy import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum
 from itertools import pairwise
 from typing import NamedTuple
@@ -60,8 +60,9 @@ class Quantity:
     low: Array
     high: Array
     weights: Array
-    up: slice = None  # type: ignore[assignment]  # its moves in z, set by the Neighbourhood
-    down: slice = None  # type: ignore[assignment]
+    # Where its moves are in z. The Neighbourhood sets these.
+    up: slice = field(init=False)
+    down: slice = field(init=False)
 
     def move(self, z: Array, rows: Array | slice = slice(None)) -> Array:
         """Return its values in these rows, with shape (rows, trials)."""

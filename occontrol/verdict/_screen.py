@@ -7,6 +7,7 @@ accurate than their values. No verdict rests on these numbers.
 
 from bisect import bisect_right
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -250,7 +251,7 @@ class Screen:
         t = self.inner_times(trials.t)
         if self.has_delays:  # `delayed` needs one time for the whole batch
             points = [self.point(k, t[k], x[k], u[k]) for k in range(nodes)]
-            return np.array([evaluate(lambda p=p: function(p), count) for p in points])  # type: ignore[misc]
+            return np.array([evaluate(partial(function, point), count) for point in points])
         self.choose(trials, np.tile(np.arange(count), nodes))
         counts = {name: Batch(np.repeat(passed, count)) for name, passed in self.counts.items()}
         states, controls = (y.swapaxes(0, 1).reshape(-1, nodes * count) for y in (x, u))
@@ -272,7 +273,7 @@ class Screen:
                 nodes = [n for n, mark in self.marks.items() if when == (mark.event or mark.time)]
                 points = [self.point_at_mark(n, trials, x[n], slice(None)) for n in nodes]
             for point in points:
-                values[k] += evaluate(lambda k=k, p=point: self._arguments(p, [k]), count)[0]  # type: ignore[misc]
+                values[k] += evaluate(partial(self._arguments, point, [k]), count)[0]
         return values
 
     def _rows(self, relations: list[Relation], names: list[str]) -> list[Any]:
