@@ -79,12 +79,14 @@ def _solve_from_pulses(search: Search, first: list[Residuals]) -> list[Residuals
             continue
         known = [one.trajectory for one in sorted(optima, key=_integration_bound)]
         for start in search.pulses.find_starts(known, targets[number]):
-            for reached in _explore_within_budget(search, [start]):
-                if search.is_new(reached.trajectory, known):
-                    optima.append(reached)
-                    known.append(reached.trajectory)
+            reached = _explore_within_budget(search, [start])
+            new = [one for one in reached if search.is_new(one.trajectory, known)]
+            optima += new
+            known += [one.trajectory for one in new]
             if search.budget.cut_short:
                 return optima[len(first) :]
+            if not new:  # the ridge was no edge of a basin, and the next pulses are worse
+                break
         tried_beside[number] = min(optima, key=_integration_bound)
     return optima[len(first) :]
 
