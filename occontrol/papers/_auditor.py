@@ -102,7 +102,8 @@ class Auditor:
         return Principle(simulation)
 
     def solve_from_profile(self, controls: dict[str, Any]) -> Solution:
-        return self._solve_from(controls, "direct")
+        """The solution that the profile leads to, even if another start would do better."""
+        return self._solve_from(controls, "direct", local=True)
 
     def result(self, better: Solution | None = None) -> Audit:
         """`better` is the simulation of an admissible control that beats the optimum."""
@@ -243,9 +244,12 @@ class Auditor:
         lost = self.gap(nearest.objective) - self.gap(simulation.objective)
         return None if self.optimum is simulation or lost > _MENTIONED_GAP else nearest
 
-    def _solve_from(self, guess: Solution | dict[str, Any], method: str) -> Solution:
+    def _solve_from(
+        self, guess: Solution | dict[str, Any], method: str, local: bool = False
+    ) -> Solution:
         system = system_for(self.problem, tied=True)
-        return watched_optimum(system, method, self.run, guess, only=True).solution
+        run = replace(self.run, local=local)
+        return watched_optimum(system, method, run, guess, only=True).solution
 
     def _keep_solved(self, solve: Callable[[], Solution]) -> Solution | None:
         """Run a solver, whose result becomes the optimum if it is better. None if it fails."""

@@ -56,7 +56,8 @@ class ByThePrinciple(Auditor):
         )
 
     def solve_from_profile(self, controls: dict[str, Any]) -> Solution:
-        return polish(self.system, self.survey, self.run, self.along, self.fitted_costates)
+        run = replace(self.run, local=True)
+        return polish(self.system, self.survey, run, self.along, self.fitted_costates)
 
     def test_principle(self, simulation: Solution, copied: Solution | None) -> Principle:
         system, along = self.system, self.along

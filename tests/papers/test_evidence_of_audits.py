@@ -19,7 +19,8 @@ def constant(problem, **values):
 
 
 def solved_only_from(problem, guess):
-    return watched_optimum(system_for(problem), "direct", Run(), guess, only=True).solution
+    run = Run(local=True)
+    return watched_optimum(system_for(problem), "direct", run, guess, only=True).solution
 
 
 def as_if_solved(simulation):
