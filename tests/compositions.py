@@ -246,8 +246,6 @@ def with_idle_limits(recipe: Recipe) -> list[Recipe]:
             idle[name] = replace(own, rate=LOOSE)
         elif not own.during and not (own.hold and own.rate):
             idle[name] = replace(own, during=(0, HORIZON))
-        elif recipe.discrete and not own.hold and not own.during:
-            idle[name] = replace(own, hold=1)
     found += [replace(recipe, **{name: limits}) for name, limits in idle.items()]
     return [replace(recipe, **idle), *found] if idle else found
 

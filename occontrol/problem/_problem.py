@@ -1,6 +1,6 @@
 """The base class of every problem: its declarations, its variants and its strategies."""
 
-from collections.abc import Iterator, Mapping, MappingView, Sequence
+from collections.abc import Iterator, KeysView, Mapping, Sequence, ValuesView
 from copy import copy, deepcopy
 from dataclasses import replace
 from functools import partial
@@ -327,7 +327,7 @@ def _snapshot(value: Any) -> Any:
     """A copy that later edits of the user's arrays cannot reach, and that can be pickled."""
     if isinstance(value, Declaration):
         return replace(value, **{key: _snapshot(item) for key, item in vars(value).items()})
-    if isinstance(value, Iterator | MappingView):  # times, which have been read already
+    if isinstance(value, Iterator | KeysView | ValuesView):  # times, which have been read already
         return tuple(value)
     return deepcopy(dict(value) if isinstance(value, Mapping) else value)
 
