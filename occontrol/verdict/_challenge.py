@@ -291,14 +291,17 @@ class _Challenger:
         for remaining in reversed(range(MAX_DESCENTS)):
             before = self._gain(model.outcome.objective[0])
             feasible_before = model.violation(model.outcome.select([0]))[0] <= SCREEN_FEASIBLE
-            found = model.descend(z, NEGLIGIBLE * referee.noise if feasible_before else -np.inf)
-            if found is None:
+            line = model.descend(z, NEGLIGIBLE * referee.noise if feasible_before else -np.inf)
+            if line is None:
                 return
-            z, outcome = found
-            priced = self._gain(model.lagrangian)
-            if priced > referee.noise / MAX_DESCENTS or not feasible_before:
+            self._note(kind, model, line.z, line.outcome)
+            z = line.z[:, line.best]
+            outcome = line.outcome.select([line.best])
+            worth_restoring = self._gain(line.lagrangian) > referee.noise / MAX_DESCENTS
+            infeasible = model.violation(outcome)[0] > SCREEN_FEASIBLE
+            if infeasible and (worth_restoring or not feasible_before):
                 z, outcome = model.restore(z, outcome)
-            self._note(kind, model, z[:, None], outcome)
+                self._note(kind, model, z[:, None], outcome)
             gain = self._gain(outcome.objective[0])
             progress = gain - before if feasible_before else np.inf
             if not referee.noise - remaining * progress < gain <= referee.noise:

@@ -34,6 +34,15 @@ class Step(NamedTuple):
     prices: Array  # the multiplier of each constraint row
 
 
+class Line(NamedTuple):
+    """The trials along a step. The `best` has the least `lagrangian`, and may be infeasible."""
+
+    z: Array  # (moves, trials)
+    outcome: Outcome
+    best: int
+    lagrangian: float
+
+
 class LinearModel:
     """The objective and constraints near z. Each peak is a further unknown that bounds its rows.
 
@@ -45,7 +54,6 @@ class LinearModel:
         self.screen = screen
         self.moves = moves
         self.scale = scale
-        self.lagrangian = np.nan  # where the last line search ended
         count = len(moves)
         peaks = len(screen.playback.peaks)
         units = np.eye(len(z))[:, moves]
@@ -83,8 +91,8 @@ class LinearModel:
         sizes = self._constraint_sizes[np.searchsorted(self.names, outcome.owners)]
         return (outcome.excess / sizes[:, None]).max(axis=0, initial=0)
 
-    def descend(self, z: Array, least_gain: float) -> tuple[Array, Outcome] | None:
-        """Return the best point along the step from z, unless that promises too little."""
+    def descend(self, z: Array, least_gain: float) -> Line | None:
+        """Simulate trials along the step from z, unless that promises too little."""
         step = self._solve(z, self.outcome.excess[:, 0], self.gradient, self.curvature)
         if step is None or step.gain <= least_gain:
             return None
@@ -98,8 +106,7 @@ class LinearModel:
         if np.isnan(merit).all():
             return None
         best = int(np.nanargmin(merit))
-        self.lagrangian = float(merit[best])
-        return line[:, best], outcome.select([best])
+        return Line(line, outcome, best, float(merit[best]))
 
     def restore(self, z: Array, outcome: Outcome) -> tuple[Array, Outcome]:
         """Correct z until the constraints hold, if a few steps can do that."""
