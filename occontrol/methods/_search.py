@@ -63,6 +63,8 @@ class Search:
         self._suspects = self.survey.linear | self._constant
         self._suspects[[j for _, j in self.system.peaks]] = False
         self._tried: list[Array] = []
+        self._budgets: list[Budget] = []
+        self._first_work = solver.run.work  # that of other attempts, or other orders of events
         # Simulation cannot rank controls by a final value that they all miss, nor cheaply if stiff.
         self._ranks_well = not (self.system.end_equality.any() or solver.scheme.implicit)
         self.worthwhile = bool(self._suspects.any() or (self._ranks_well and self.system.m))
@@ -71,9 +73,13 @@ class Search:
     def screen(self) -> Screen:
         return Screen(self.system, self.survey, self.solver.scheme, self.solver.run)
 
-    @cached_property
-    def budget(self) -> Budget:
-        return Budget(self.solver.run, len(self.screen.s) - 1, len(self.system.control_names))
+    def open_budget(self) -> Budget:
+        """Return the budget of one stage of the search, so that no stage can starve the next."""
+        run = self.solver.run
+        intervals = len(self.screen.s) - 1
+        controls = len(self.system.control_names)
+        self._budgets.append(Budget(run, run.work - self._first_work, intervals, controls))
+        return self._budgets[-1]
 
     @cached_property
     def pulses(self) -> PulseSearch:
@@ -97,7 +103,7 @@ class Search:
         return not any(self._descend(control, self.screen.controls_of(one))[0] for one in optima)
 
     def was_cut_short(self) -> bool:
-        return "budget" in vars(self) and self.budget.cut_short
+        return any(budget.is_exhausted for budget in self._budgets)
 
     def best_samples(self) -> list[Sample]:
         """Return the best feasible control that was simulated, if there is one."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from occontrol.backend._calls import Array
 from occontrol.discretisation._trajectory import Trajectory
+from occontrol.methods._budget import Budget
 from occontrol.methods._run import Cause, Failed, Stopped, kept_in
 from occontrol.methods._search import NICHES, Search
 from occontrol.methods._solver import Solver
@@ -72,6 +73,9 @@ def _solve_from_pulses(search: Search, first: list[Residuals]) -> list[Residuals
     """
     optima = list(first)
     targets = search.pulse_targets()
+    if not targets:
+        return []
+    budget = search.open_budget()
     tried_beside: dict[int, Residuals] = {}  # the best optimum when each set had been pulsed
     for number in [*range(len(targets))] * _MOST_PULSE_SWEEPS:
         best = min(optima, key=_integration_bound)
@@ -79,11 +83,11 @@ def _solve_from_pulses(search: Search, first: list[Residuals]) -> list[Residuals
             continue
         known = [one.trajectory for one in sorted(optima, key=_integration_bound)]
         for start in search.pulses.find_starts(known, targets[number]):
-            reached = _explore_within_budget(search, [start])
+            reached = _explore_within_budget(search.solver, [start], budget)
             new = [one for one in reached if search.is_new(one.trajectory, known)]
             optima += new
             known += [one.trajectory for one in new]
-            if search.budget.cut_short:
+            if budget.is_exhausted:
                 return optima[len(first) :]
             if not new:  # the ridge was no edge of a basin, and the next pulses are worse
                 break
@@ -96,12 +100,11 @@ def _integration_bound(found: Residuals) -> float:
     return found.objective + found.integration.sum() * found.sizes.objective
 
 
-def _explore_within_budget(search: Search, starts: list[Array]) -> list[Residuals]:
+def _explore_within_budget(solver: Solver, starts: list[Array], budget: Budget) -> list[Residuals]:
     """Return the rough optima of further starts. Only an unbounded objective is a failure."""
-    solver = search.solver
     failures: list[Failed] = []
     explored: list[Trajectory] = []
-    with kept_in(failures), search.budget.charged():
+    with kept_in(failures), budget.charged():
         explored = solver.explore(starts)
     if failures and failures[0].cause is Cause.UNBOUNDED:
         raise failures[0]
@@ -151,16 +154,18 @@ def record_search(optimum: Optimum, search: Search) -> Optimum:
 def _search_further(search: Search, findings: "_Findings") -> None:
     """Rounds of new starts, for as long as they find new optima and more are to be expected."""
     trials = len(search.solver.starts()) + search.solver.run.starts
+    budget: Budget | None = None
     for _ in range(_MOST_ROUNDS):
         before = len(findings.values())
-        if not (before > 1 or search.worthwhile) or findings.hopeless() or search.was_cut_short():
+        if not (before > 1 or search.worthwhile) or findings.hopeless():
             return
         if starts := search.further_starts(findings.trajectories(), before > 1):
-            reached = _explore_within_budget(search, starts)
+            budget = budget or search.open_budget()
+            reached = _explore_within_budget(search.solver, starts, budget)
             findings.verify([Candidate(one, searched=True) for one in reached])
         trials += NICHES
         optima = len(findings.values())
-        if optima <= before or _all_seen(optima, trials):
+        if optima <= before or _all_seen(optima, trials) or (budget and budget.is_exhausted):
             return
 
 
