@@ -21,7 +21,7 @@ from occontrol.problem._solution import Solution
 from ._chosen import ChosenModel, Mark
 from ._confirm import Referee, Replayed
 from ._descent import MET, LinearModel
-from ._moves import Kind, Neighbourhood
+from ._moves import MAX_NODES, Kind, Neighbourhood
 from ._playback import Playback
 from ._replay import Replay, orders_of, playback_of, rtol_for
 from ._screen import Outcome, Screen
@@ -33,6 +33,7 @@ MAX_TRIALS = 300  # Of either of those kinds.
 MIN_TRIALS = 8  # The same, however large the problem is.
 FINE_STEPS = 160  # For a second screening of the simple controls that fail in the first.
 FEW_FAILURES = 0.1  # There is no second screening if less than this share failed.
+MANY_FAILURES = 0.75  # The same, if the first screening was nearly as fine.
 MAX_OWN_JACOBIANS = 600  # Trials × states² in that screening, where each has its own Jacobian.
 MAX_DESCENTS = 4  # Linear models in one order of the events.
 MAX_CONFIRMATIONS = 2  # Screened trials of a kind that SciPy replays.
@@ -257,9 +258,10 @@ class _Challenger:
         z = np.column_stack(simple)
         outcome = screen.simulate(z)
         self._note(SIMPLE, self.linear, z, outcome)
-        # Under constraints a simple control is seldom feasible, and not worth more work.
         failed = z[:, np.isnan(outcome.objective)]
-        if failed.shape[1] < FEW_FAILURES * len(simple) or any(self.result.multipliers.values()):
+        tolerated = FEW_FAILURES if len(self.space.nodes) < MAX_NODES else MANY_FAILURES
+        # Under constraints a simple control is seldom feasible, and not worth more work.
+        if failed.shape[1] < tolerated * len(simple) or any(self.result.multipliers.values()):
             return []
         # Far from the result the equations may be faster, as when a disease is driven out.
         z = failed[:, : MAX_OWN_JACOBIANS // len(self.model.states) ** 2]
