@@ -36,6 +36,12 @@ def _from_papers() -> Iterator[tuple[str, Case]]:
         yield f"papers/{row['problem']}-{row['strategy']}", Case(build, row["objective"], rtol)
 
 
+def _from_bounded_paper() -> Iterator[tuple[str, Case]]:
+    for strategy, objective in (("A", 3.56851623e10), ("F", 8.6712276e9)):
+        build = partial(oc.load, "akanni_bounded", strategy)
+        yield f"papers/akanni_bounded-{strategy}", Case(build, objective, _RTOL)
+
+
 def _from_catalogue() -> Iterator[tuple[str, Case]]:
     for name in catalogue():
         reference = getattr(oc.load(name), "reference", None)
@@ -61,6 +67,7 @@ def _from_thresholds() -> Iterator[tuple[str, Case]]:
 def gather_cases() -> dict[str, Case]:
     """Return every case, under the name `group/problem`."""
     cases = dict(_from_papers())
+    cases.update(_from_bounded_paper())
     cases.update(_from_catalogue())
     for module in (features, combinations, extremals, trajectories, costly):
         cases.update(_from_module(module, _RTOL))

@@ -251,3 +251,12 @@ def test_stating_that_a_dying_class_is_not_negative_changes_nothing(method):
             return {"infected": v.I >= 0, "susceptible": v.S >= 0}
 
     assert oc.solve(Stated, method).objective == pytest.approx(1_777_138.7, rel=1e-5)
+
+
+@METHODS
+def test_a_moving_target_that_can_be_tracked_exactly(method):
+    declared = {"x": oc.State(0), "u": oc.Control(0, 0.8, hold=1)}
+    model = problem(4, declared, lambda v: {"x": v.u - 0.3}, lambda v: (v.x - 0.03 * v.t) ** 2)
+    solution = oc.solve(model, method)
+    assert solution.objective == pytest.approx(0, abs=1e-9)
+    assert solution["u"] == pytest.approx(0.33, abs=1e-4)

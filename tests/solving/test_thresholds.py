@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 import shooting
+from family import lockdown
 from known.basins import Eliminate, Invader, Phage, SixSites, Suppress, TwoTowns
 from known.index import gather_cases
 
@@ -170,3 +171,11 @@ def test_a_shoulder_is_a_ridge_and_a_parabola_has_none():
     positions = np.linspace(0, 1, 5)[:, None]
     merits = np.column_stack([[4, 1, 0, 1, 4], [4, 3.9, 3.5, 1, 0], [4, 3, 2, 1, 0]])
     assert find_ridges(positions, merits).any(axis=0).tolist() == [False, True, False]
+
+
+def test_failed_pulses_leave_the_later_search_its_budget():
+    # IPOPT stalls from each pulse of this long lockdown. The sweep reaches the optimum unaided.
+    problem = lockdown(2026, 64)
+    expected = oc.solve(problem, "sweep").objective
+    assert oc.solve(problem).objective == pytest.approx(expected, rel=3e-5)
+    assert expected < 0.8 * oc.simulate(problem).objective
