@@ -43,14 +43,6 @@ def control_levels(system: System) -> tuple[Array, Array, Array, Array]:
     low, high = np.maximum(lower, base - sizes), np.minimum(upper, base + sizes)
     if system.free_horizon:
         low[-1] = high[-1] = base[-1]
-    # A faster constant rate would carry its control far out of bounds, where the model may be stiff
-    # or undefined.
-    for name in system.form.limited:
-        control = system.trace.controls[name]
-        if control.lower is not None and control.upper is not None:
-            j = system.control_names.index(name)
-            high[j] = min(high[j], (control.upper - control.lower) / system.duration(base))
-            low[j] = -high[j]
     return sizes, low, (low + high) / 2, high
 
 

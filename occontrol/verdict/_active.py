@@ -19,6 +19,7 @@ from ._chosen import ChosenModel
 from ._rows import inner_times
 
 BRIEF = 1e-2  # An arc shorter than this share of the horizon may be a switch that the grid smears.
+SAME_TIME = 1e-12  # An arc's ends and the rows at them differ by this share of the horizon.
 RATE_REACHED = 0.9  # The share of its limit at which a rate is taken to be at that limit.
 BARELY_MOVING = 1e-2  # Below this share of its limit, a control is taken to be at rest.
 ON_END = 1e-6  # A free value is at an end of its range within this share of the range.
@@ -48,8 +49,9 @@ def _undeclared_bounds(
     bounds = dict(zip(("lower", "upper"), bounds_of(control), strict=True))
     width = bounds["upper"] - bounds["lower"]
     size = width if np.isfinite(width) else max(np.abs(u).max(), 1.0)
+    rounding = SAME_TIME * np.ptp(t)
     for arc in solution.arcs[name]:
-        values = u[(t >= arc.start) & (t <= arc.end)]
+        values = u[(t >= arc.start - rounding) & (t <= arc.end + rounding)]
         if arc.kind not in bounds or not values.size or arc.end - arc.start < BRIEF * np.ptp(t):
             continue
         distances = np.abs(np.subtract.outer(values, list(bounds.values()))).min(axis=1)

@@ -192,3 +192,23 @@ def test_a_failure_that_reached_something_better_is_not_hidden_but_followed(monk
 def test_nothing_is_seeded_without_need_or_for_a_supplied_solution(agreed):
     supplied = oc.cross_check(Wells(), indirect=worse_well("sweep"))
     assert (supplied.verdict, supplied.seeded, agreed.seeded) == ("local-optima", False, False)
+
+
+@pytest.mark.parametrize("step", [7, 14])
+def test_a_bound_that_holds_for_one_step_is_the_declared_one(step):
+    class Brief(oc.Problem):
+        """u follows its target of 0.5, except at one step, where it is 2 and the cost is 1."""
+
+        horizon = 25
+        x = oc.State(0)
+        u = oc.Control(0, 1)
+
+        def next_state(self, v):
+            return {"x": 0.5 * v.x + v.u}
+
+        def running_cost(self, v):
+            return (v.u - 0.5 - 1.5 * np.exp(-20 * (v.t - step) ** 2)) ** 2
+
+    check = oc.cross_check(Brief)
+    assert check.verdict == "agree", check.reason
+    assert check.best.objective == pytest.approx(1, rel=1e-5)

@@ -52,10 +52,10 @@ _STUCK_PENALTY, _MOST_PENALTY = 1e6, 1e13
 _RESIZE = 3  # the change in the objective after which the barrier is sized again
 _CLIPPING_BARRIER = 2e-4  # low enough to tell which controls are on a bound
 # A rough sweep tests its mesh once in this many iterations. Frequent tests refine the mesh for
-# iterates that are soon left behind, and each new mesh restarts the multipliers. On the 18 known
-# problems that are ever remeshed, periods from 3 to 16 all gave the right optimum. Against 12, the
-# mean work (iterations times intervals) was 41% more for 3, 13% more for 6 and 4% more for 16.
-_MESH_PERIOD = 12
+# iterates that are soon left behind: on 18 problems that are remeshed, a period of 3 took a quarter
+# more work than 6. A period of 12 took a ninth less, but no start of ThirtyDays in
+# benchmarks/known then converges.
+_MESH_PERIOD = 6
 _MOST_INTERVALS = 10_000  # that a rough sweep refines its mesh to
 # Starts have met when their controls are this near, or this near with objectives this near.
 _SAME_CONTROLS, _SIMILAR_CONTROLS, _SIMILAR_OBJECTIVE = 0.01, 0.1, 1e-3
