@@ -7,7 +7,7 @@ import numpy as np
 from occontrol.backend._calls import Array
 from occontrol.discretisation._trajectory import Trajectory
 
-from ._pulses import COARSE, FINE, LATE, Pulse, Pulses, find_ridges
+from ._pulses import COARSE, FINE, LATE_OR_LASTING, Pulse, Pulses, find_ridges
 from ._screen import Screen
 
 # A pulse is tuned if its merit exceeds the best optimum's by less than the first share of that
@@ -67,13 +67,15 @@ class PulseSearch:
         # With many controls most simulations would go to single ones, so they wait for a reason.
         is_all = len(target) == len(screen.system.control_names)
         is_thorough = (is_all or self._has_seen_ridge) and not screen.scheme.implicit
+        is_rugged = is_all and self._has_seen_ridge
         pulses = []
-        for family in self._pulses.list_families(base, target):
+        for family in self._pulses.list_families(base, target, is_rugged):
             is_about_base = family.background is base
+            early = self._pulses.add_brief_lines(FINE if is_thorough else COARSE)
             if is_thorough:
-                grids = [FINE] if is_about_base else [FINE, LATE]
+                grids = [early] if is_about_base and not is_rugged else [early, LATE_OR_LASTING]
             else:
-                grids = [] if is_about_base else [COARSE]
+                grids = [] if is_about_base else [early]
             for grid in grids:
                 pulses += self._pulses.find_basins(family, grid, stake)
         return sorted(pulses, key=lambda pulse: pulse.merit)

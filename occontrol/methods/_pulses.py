@@ -9,7 +9,8 @@ only one of them. So the controls
 
 are simulated on a grid of heights and lengths. `extreme` is either end of the control's range. The
 background is the idle level, which has the least running cost, or the best optimum so far. Most
-pulses start at once, and some later, as in the trough after a first wave.
+pulses start at once, and some later, as in the trough after a first wave. Some keep a share of
+their height to the end, as against a pest that would come back.
 
 The pulses of one onset and length lie on a straight line, so on a convex problem their merit is
 convex in the height. Where it is not, the first pulse beyond the ridge marks another basin. Its
@@ -26,17 +27,35 @@ from occontrol.tracing._system import MARGIN, System
 from ._screen import Screen
 
 
-class Grid(NamedTuple):
-    """Times are shares of the time available. Each onset and length is tried at several heights."""
+class Line(NamedTuple):
+    """Pulses that differ only in height. Times are shares of the time available."""
 
-    onsets: tuple[float, ...]
-    lengths: tuple[float, ...]
+    onset: float
+    length: float
+    tail: float = 0.0  # the share of the height that is kept after the pulse
+
+
+class Grid(NamedTuple):
+    lines: tuple[Line, ...]
     height_count: int  # equally spaced, up to the highest that can pay
 
 
-FINE = Grid(onsets=(0.0,), lengths=tuple(np.geomspace(1 / 64, 1, 9)), height_count=8)
-COARSE = Grid(onsets=(0.0,), lengths=(1 / 16, 1 / 4, 1), height_count=3)
-LATE = Grid(onsets=(0.06, 0.13, 0.22, 0.35), lengths=(0.07, 0.2), height_count=4)
+FINE = Grid(tuple(Line(0, length) for length in np.geomspace(1 / 64, 1, 9)), height_count=8)
+COARSE = Grid((Line(0, 1 / 16), Line(0, 1 / 4), Line(0, 1)), height_count=3)
+LATE_OR_LASTING = Grid(
+    (
+        *(Line(onset, 0.07) for onset in (0.06, 0.13, 0.22, 0.35)),
+        *(Line(onset, 0.2) for onset in (0.06, 0.2, 0.33, 0.46, 0.59, 0.72)),
+        *(Line(0, length, tail) for length in (0.08, 0.2) for tail in (0.12, 0.3)),
+    ),
+    height_count=5,
+)
+
+# On a horizon that is long for the model, the briefest pulse lasts this many of the first mesh's
+# first intervals. Up to so many lengths are added to reach it, about this ratio apart.
+_BRIEFEST_INTERVALS = 4
+_MOST_BRIEF_LINES = 4
+_BRIEF_RATIO = 2.0
 
 # These heights are simulated first, to find the highest that can pay. Bounds are often far wider.
 _PROBING_HEIGHTS = np.array([1 / 512, 1 / 64, 1 / 8, 1])
@@ -67,6 +86,7 @@ class Shape(NamedTuple):
     onset: Array
     length: Array
     taper: Array
+    tail: Array
 
     def pick(self, index: int) -> "Shape":
         return Shape(*(values[index] for values in self))
@@ -132,15 +152,17 @@ class Pulses:
             for level in (high, low)
         ]
 
-    def list_families(self, base: Array, target: list[int]) -> list[Family]:
+    def list_families(self, base: Array, target: list[int], is_rugged: bool) -> list[Family]:
         """Return the families about the idle level, then those about `base`, (intervals, unknowns).
 
-        The second kind is for a control that is needed on both sides of the threshold.
+        The second kind is for a control that is needed on both sides of the threshold, or that has
+        to cross a second one. That is worth trying if the problem `is_rugged`: a ridge was seen.
         """
         idle = base.copy()
         idle[:, target] = self._idle[target]
         distance = np.diff(self._screen.s) @ np.abs(base - idle)
-        is_busy = (distance > _BUSY * self._screen.survey.control_sizes).any()
+        least = 0.0 if is_rugged else _BUSY
+        is_busy = (distance > least * self._screen.survey.control_sizes).any()
         return [
             Family(target, extreme[target], background)
             for background in ([idle, base] if is_busy else [idle])
@@ -148,18 +170,26 @@ class Pulses:
             if (extreme != self._idle)[target].any()
         ]
 
+    def add_brief_lines(self, grid: Grid) -> Grid:
+        """Return the grid with early pulses down to the model's time scale, if that is short."""
+        shortest = min(line.length for line in grid.lines)
+        briefest = _BRIEFEST_INTERVALS * self._screen.s[1]
+        count = int(np.clip(np.emath.logn(_BRIEF_RATIO, shortest / briefest), 0, _MOST_BRIEF_LINES))
+        lengths = np.geomspace(briefest, shortest, count, endpoint=False)
+        return grid._replace(lines=(*(Line(0, length) for length in lengths), *grid.lines))
+
     def find_basins(self, family: Family, grid: Grid, stake: float) -> list[Pulse]:
         """Return the best pulse on the grid, those just beyond a ridge, and no pulse at all.
 
         A pulse cannot pay if it raises the merit by more than `stake`.
         """
-        lengths = [length * self._stagger if length < 1 else 1.0 for length in grid.lengths]
-        onset, length = (axis.ravel() for axis in np.meshgrid(grid.onsets, lengths))
+        onset, length, tail = np.transpose(grid.lines)
+        length = np.where(length < 1, length * self._stagger, 1.0)
         lines = len(onset)
 
         def shapes_at(heights: Array) -> Shape:
             """One shape for each of `heights`, (points, lines), row by row."""
-            columns = np.broadcast_arrays(heights, onset, length, 0.0)
+            columns = np.broadcast_arrays(heights, onset, length, 0.0, tail)
             return Shape(*(np.outer(column, np.ones(len(family.target))) for column in columns))
 
         probes = np.outer(_PROBING_HEIGHTS, np.ones(lines))
@@ -197,14 +227,15 @@ class Pulses:
         size = (_VARIATIONS, len(pulse.family.target))
         for generation in range(_GENERATIONS):
             shape = pulse.shape
-            factors = np.exp(self._rng.normal(0, _SPREAD * _NARROWING**generation, (4, *size)))
+            factors = np.exp(self._rng.normal(0, _SPREAD * _NARROWING**generation, (5, *size)))
             # The optimal control usually fades out, so the first generation tries every taper.
             taper = shape.taper + np.log(factors[3]) if generation else self._rng.random(size)
             tried = Shape(
                 height=np.minimum(shape.height * factors[0], 1),
-                onset=shape.onset * factors[1],
+                onset=(shape.onset + (shape.onset > 0) * shape.length * np.log(factors[1])).clip(0),
                 length=np.minimum(shape.length * factors[2], 1),
                 taper=taper.clip(0, 1),
+                tail=np.minimum(shape.tail * factors[4], 1),
             )
             merits = self._screen.merits(self.control_of(pulse.family, tried))
             best = int(merits.argmin())
@@ -219,14 +250,14 @@ class Pulses:
         # A control with `during=` has only its window.
         windows = [self._screen.system.form.controls[j].window for j in family.target]
         opens, closes = np.clip(windows, 0, 1).T
-        height, onset, length, taper = (values[..., None, :] for values in shape)
+        height, onset, length, taper, tail = (values[..., None, :] for values in shape)
         begins = opens + onset * (closes - opens)
         lasts = length * (closes - opens)
         # A sudden change falls within one interval, which then has the pulse's mean.
         fall = np.maximum(2 * taper * lasts, h)
         before_end = np.clip(0.5 + (begins + lasts - s[:-1] - h / 2) / fall, 0, 1)
         before_onset = np.clip((begins - s[:-1]) / h, 0, 1)
-        shares = height * (before_end - before_onset).clip(min=0)
+        shares = height * np.maximum(before_end - before_onset, tail * (1 - before_onset))
         controls = np.tile(family.background, (*shares.shape[:-2], 1, 1))
         background = family.background[:, family.target]
         controls[..., family.target] = background + shares * (family.extreme - background)

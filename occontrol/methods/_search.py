@@ -91,8 +91,12 @@ class Search:
         return [self.screen.start_of(self._random_control()) for _ in range(self.solver.run.starts)]
 
     def pulse_targets(self) -> list[list[int]]:
-        """Return the sets of controls to pulse. No pulse would meet a final value, so then none."""
-        return [] if self.system.end_equality.any() else list_targets(self.system)
+        """Return the sets of controls to pulse.
+
+        A pulse of all the controls would miss any final value, but those left alone may meet it.
+        """
+        targets = list_targets(self.system)
+        return targets[1:] if self.system.end_equality.any() else targets
 
     def is_new(self, reached: Trajectory, optima: Sequence[Trajectory]) -> bool:
         """Whether a rough optimum is in a basin of its own, or clearly below the known optimum.

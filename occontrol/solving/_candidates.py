@@ -69,18 +69,20 @@ def _solve_from_pulses(search: Search, first: list[Residuals]) -> list[Residuals
 
     Each set is pulsed while the others keep their values in the best optimum so far, as in a
     Gauss-Seidel sweep. So sites that each have two optima are settled one by one. The sets are
-    tried again while that gains, since each may have been judged beside a poor choice of the rest.
+    tried again while that gains, since each may have been judged beside a poor choice of the rest,
+    or may have a second threshold to cross.
     """
     optima = list(first)
     targets = search.pulse_targets()
     if not targets:
         return []
     budget = search.open_budget()
-    tried_beside: dict[int, Residuals] = {}  # the best optimum when each set had been pulsed
+    tried_beside: dict[int, Residuals] = {}  # the best optimum when each set was last pulsed
     for number in [*range(len(targets))] * _MOST_PULSE_SWEEPS:
         best = min(optima, key=_integration_bound)
         if tried_beside.get(number) is best:
             continue
+        tried_beside[number] = best
         known = [one.trajectory for one in sorted(optima, key=_integration_bound)]
         for start in search.pulses.find_starts(known, targets[number]):
             reached = _explore_within_budget(search.solver, [start], budget)
@@ -91,7 +93,6 @@ def _solve_from_pulses(search: Search, first: list[Residuals]) -> list[Residuals
                 return optima[len(first) :]
             if not new:  # the ridge was no edge of a basin, and the next pulses are worse
                 break
-        tried_beside[number] = min(optima, key=_integration_bound)
     return optima[len(first) :]
 
 

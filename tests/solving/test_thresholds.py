@@ -179,3 +179,65 @@ def test_failed_pulses_leave_the_later_search_its_budget():
     expected = oc.solve(problem, "sweep").objective
     assert oc.solve(problem).objective == pytest.approx(expected, rel=3e-5)
     assert expected < 0.8 * oc.simulate(problem).objective
+
+
+class Pest(oc.Problem):
+    """An Allee effect. Each relative below has a simple control that its poor optimum loses to."""
+
+    horizon = 80
+    x = oc.Compartment(0.9)
+    u = oc.Control(0, 1)
+    damage = oc.Parameter(0.02)
+
+    def dynamics(self, v):
+        return {"x": v.x * (v.x - 0.3) * (1 - v.x) - v.u * v.x}
+
+    def running_cost(self, v):
+        return v.damage * v.x + v.u**2
+
+
+class Returning(Pest):
+    horizon = 150
+    damage = oc.Parameter(0.012)
+
+    def dynamics(self, v):
+        return {"x": v.x * (v.x - 0.2) * (1 - v.x) + 0.013 * (1 - v.x) - v.u * v.x}
+
+
+class VulnerableLate(Pest):
+    horizon = 100
+    u = oc.Control(0, 1.5)
+    damage = oc.Parameter(0.12)
+
+    def dynamics(self, v):
+        killed = v.u * v.x * np.exp(-(((v.t - 61) / 2) ** 2))
+        return {"x": v.x * (v.x - 0.3) * (1 - v.x) - killed}
+
+
+class TenYears(Pest):
+    horizon = 3650
+    damage = oc.Parameter(4e-4)
+
+
+class BesideAFinalValue(Pest):
+    y = oc.State(0, final=1)
+    z = oc.Control(-1, 1)
+
+    def dynamics(self, v):
+        return {**super().dynamics(v), "y": v.z}
+
+    def running_cost(self, v):
+        return super().running_cost(v) + v.z**2
+
+
+@pytest.mark.parametrize(
+    ("problem", "simple"),
+    [
+        (Returning, {"t": [0, 18, 18, 150], "u": [0.25, 0.25, 0.03, 0.03]}),
+        (VulnerableLate, {"t": [0, 59, 59, 63, 63, 100], "u": [0, 0, 0.7, 0.7, 0, 0]}),
+        (TenYears, {"t": [0, 12, 12, 3650], "u": [0.25, 0.25, 0, 0]}),
+        (BesideAFinalValue, {"t": [0, 12, 12, 80], "u": [0.25, 0.25, 0, 0], "z": 1 / 80}),
+    ],
+)
+def test_no_simple_control_beats_the_result(problem, simple):
+    assert oc.solve(problem).objective < oc.simulate(problem, simple).objective
