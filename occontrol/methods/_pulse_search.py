@@ -1,4 +1,4 @@
-"""Choose the pulses that are worth solving from, and tell a new optimum from a known one."""
+"""Choose the pulses that are worth solving from."""
 
 from collections.abc import Iterator
 
@@ -11,8 +11,8 @@ from ._pulses import COARSE, FINE, LATE_OR_LASTING, Pulse, Pulses, find_ridges
 from ._screen import Screen
 
 # A pulse is tuned if its merit exceeds the best optimum's by less than the first share of that
-# merit's size, and is solved from if tuning brings it within the second. A tuned pulse has been
-# seen up to a tenth above the optimum of its basin.
+# merit's size, and is solved from if tuning brings it within the second. A tuned pulse is still
+# above the optimum of its basin, so one that loses a little may yet win.
 _WORTH_TUNING = 0.6
 _WORTH_SOLVING = 0.25
 # Heights are tried until the merit has risen by this multiple of its size. A pulse that crosses a
@@ -24,6 +24,8 @@ _LINE_POINTS = 11  # at which the line from a pulse to an optimum is simulated
 
 
 class PulseSearch:
+    """One solve's pulses. It samples more finely once any pulse has lain beyond a ridge."""
+
     def __init__(self, screen: Screen, rng: np.random.Generator) -> None:
         self._screen = screen
         self._pulses = Pulses(screen, rng)

@@ -99,7 +99,7 @@ class Search:
         return targets[1:] if self.system.end_equality.any() else targets
 
     def is_new(self, reached: Trajectory, optima: Sequence[Trajectory]) -> bool:
-        """Whether a rough optimum is in a basin of its own, or clearly below the known optimum.
+        """Whether a rough optimum is in a basin of its own, or below the known one of its basin.
 
         A descent that stopped early is otherwise refined at full cost, only to end at that optimum.
         """

@@ -41,7 +41,6 @@ def solve_unbeaten(
     if guess.sample is not None:
         incumbent.offer(guess.sample)
     challenger = incumbent.find_challenger(optimum, run.tol)
-    # The generator is given the first challenger, and keeps it.
     restarts = _list_restarts(incumbent, challenger, run) if challenger else iter(())
     try:
         while challenger and (restart := next(restarts, None)):
