@@ -43,8 +43,13 @@ class PulseSearch:
         least = screen.merits(base[None])[0]
         # An objective that happens to be near zero is no guide to how much is at stake.
         size = max(abs(least), np.abs(optima[0].costs).sum(), screen.survey.objective_floor)
+
+        def comes_near(pulse: Pulse, share: float) -> bool:
+            # A net benefit can be small beside the cost of crossing, which the crest shows.
+            return pulse.merit < least + share * max(size, pulse.crest - least)
+
         pulses = self._sample(base, target, _STAKE * size)
-        pulses = [pulse for pulse in pulses if pulse.merit < least + _WORTH_TUNING * size]
+        pulses = [pulse for pulse in pulses if comes_near(pulse, _WORTH_TUNING)]
         pulses = pulses[:_MOST_TESTED]
 
         tested = 0
@@ -58,7 +63,7 @@ class PulseSearch:
                 return
             self._has_seen_ridge = True
             tuned = self._pulses.tune(pulses.pop(0))
-            if tuned.merit < least + _WORTH_SOLVING * size:
+            if comes_near(tuned, _WORTH_SOLVING):
                 control = self._pulses.control_of(tuned.family, tuned.shape)
                 screen.merits(control[None])  # which fits it to held controls and to peaks
                 yield screen.start_of(control)

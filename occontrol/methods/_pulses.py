@@ -104,6 +104,7 @@ class Pulse(NamedTuple):
     family: Family
     shape: Shape
     merit: float
+    crest: float  # the highest merit of the lower pulses on its line, or of no pulse
 
 
 def list_targets(system: System) -> list[list[int]]:
@@ -215,7 +216,9 @@ class Pulses:
         is_chosen[0, 0] = True
         shapes = shapes_at(heights)
         chosen = np.flatnonzero(is_chosen & np.isfinite(merits)).tolist()
-        return [Pulse(family, shapes.pick(k), merits.flat[k]) for k in chosen]
+        crests = np.fmax.accumulate(np.where(np.isfinite(merits), merits, np.nan), axis=0)
+        crests = np.vstack([crests[:1], crests[:-1]])
+        return [Pulse(family, shapes.pick(k), merits.flat[k], crests.flat[k]) for k in chosen]
 
     def tune(self, pulse: Pulse) -> Pulse:
         """Lower a pulse's merit by small random changes of its shape: a (1 + λ) evolution strategy.
@@ -240,7 +243,7 @@ class Pulses:
             merits = self._screen.merits(self.control_of(pulse.family, tried))
             best = int(merits.argmin())
             if merits[best] < pulse.merit:
-                pulse = Pulse(pulse.family, tried.pick(best), merits[best])
+                pulse = pulse._replace(shape=tried.pick(best), merit=merits[best])
         return pulse
 
     def control_of(self, family: Family, shape: Shape) -> Array:

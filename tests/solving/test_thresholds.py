@@ -6,6 +6,7 @@ import shooting
 from family import lockdown
 from known.basins import Eliminate, Invader, Phage, SixSites, Suppress, TwoTowns
 from known.index import gather_cases
+from known.thresholds import draw
 
 import occontrol as oc
 from occontrol.methods import _budget
@@ -241,3 +242,11 @@ class BesideAFinalValue(Pest):
 )
 def test_no_simple_control_beats_the_result(problem, simple):
     assert oc.solve(problem).objective < oc.simulate(problem, simple).objective
+
+
+@pytest.mark.parametrize("number", [11, 41])
+def test_a_net_benefit_that_is_small_beside_the_cost_of_crossing(number):
+    problem = draw(1, number)
+    best = shooting.find_optima(problem)[0]
+    # Brute force has its switches on a grid, so it bounds this maximum only from below.
+    assert oc.solve(problem).objective > 0.99 * best
