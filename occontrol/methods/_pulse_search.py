@@ -30,6 +30,7 @@ class PulseSearch:
         self._screen = screen
         self._pulses = Pulses(screen, rng)
         self._has_seen_ridge = False
+        self._least_cost = self._pulses.estimate_least_cost()
 
     def find_starts(self, optima: list[Trajectory], target: list[int]) -> Iterator[Array]:
         """Yield pulses of the `target` controls that seem to lie in no basin of `optima`.
@@ -42,14 +43,11 @@ class PulseSearch:
         base = screen.controls_of(optima[0])
         least = screen.merits(base[None])[0]
         # An objective that happens to be near zero is no guide to how much is at stake.
-        size = max(abs(least), np.abs(optima[0].costs).sum(), screen.survey.objective_floor)
-
-        def comes_near(pulse: Pulse, share: float) -> bool:
-            # A net benefit can be small beside the cost of crossing, which the crest shows.
-            return pulse.merit < least + share * max(size, pulse.crest - least)
-
+        costs = optima[0].costs
+        gain = costs.sum() - self._least_cost
+        size = max(abs(least), np.abs(costs).sum(), gain, screen.survey.objective_floor)
         pulses = self._sample(base, target, _STAKE * size)
-        pulses = [pulse for pulse in pulses if comes_near(pulse, _WORTH_TUNING)]
+        pulses = [pulse for pulse in pulses if pulse.merit < least + _WORTH_TUNING * size]
         pulses = pulses[:_MOST_TESTED]
 
         tested = 0
@@ -63,7 +61,7 @@ class PulseSearch:
                 return
             self._has_seen_ridge = True
             tuned = self._pulses.tune(pulses.pop(0))
-            if comes_near(tuned, _WORTH_SOLVING):
+            if tuned.merit < least + _WORTH_SOLVING * size:
                 control = self._pulses.control_of(tuned.family, tuned.shape)
                 screen.merits(control[None])  # which fits it to held controls and to peaks
                 yield screen.start_of(control)

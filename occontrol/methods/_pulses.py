@@ -104,7 +104,6 @@ class Pulse(NamedTuple):
     family: Family
     shape: Shape
     merit: float
-    crest: float  # the highest merit of the lower pulses on its line, or of no pulse
 
 
 def list_targets(system: System) -> list[list[int]]:
@@ -171,6 +170,20 @@ class Pulses:
             if (extreme != self._idle)[target].any()
         ]
 
+    def estimate_least_cost(self) -> float:
+        """Return the integral of the least running cost, with idle controls, along the survey.
+
+        It is about what the objective could fall to if moving the state were free.
+        """
+        system = self._screen.system
+        x, _, s = self._screen.survey.samples
+        times, which = np.unique(s, return_inverse=True)
+        _, costs = system.evaluate(system.rhs, x, self._idle, s)
+        least = np.full(len(times), np.inf)
+        np.fmin.at(least, which, costs[:, 0])
+        least = np.where(np.isfinite(least), least, 0.0)
+        return float(np.diff(times) @ (least[:-1] + least[1:]) / 2)
+
     def add_brief_lines(self, grid: Grid) -> Grid:
         """Return the grid with early pulses down to the model's time scale, if that is short."""
         shortest = min(line.length for line in grid.lines)
@@ -216,9 +229,7 @@ class Pulses:
         is_chosen[0, 0] = True
         shapes = shapes_at(heights)
         chosen = np.flatnonzero(is_chosen & np.isfinite(merits)).tolist()
-        crests = np.fmax.accumulate(np.where(np.isfinite(merits), merits, np.nan), axis=0)
-        crests = np.vstack([crests[:1], crests[:-1]])
-        return [Pulse(family, shapes.pick(k), merits.flat[k], crests.flat[k]) for k in chosen]
+        return [Pulse(family, shapes.pick(k), merits.flat[k]) for k in chosen]
 
     def tune(self, pulse: Pulse) -> Pulse:
         """Lower a pulse's merit by small random changes of its shape: a (1 + λ) evolution strategy.

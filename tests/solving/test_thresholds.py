@@ -244,9 +244,9 @@ def test_no_simple_control_beats_the_result(problem, simple):
     assert oc.solve(problem).objective < oc.simulate(problem, simple).objective
 
 
-@pytest.mark.parametrize("number", [11, 41])
-def test_a_net_benefit_that_is_small_beside_the_cost_of_crossing(number):
-    problem = draw(1, number)
+@pytest.mark.parametrize(("seed", "number"), [(1, 11), (1, 41), (2, 59)])
+def test_a_net_benefit_that_is_small_beside_the_cost_of_crossing(seed, number):
+    problem = draw(seed, number)
     best = shooting.find_optima(problem)[0]
     # Brute force has its switches on a grid, so it bounds this maximum only from below.
     assert oc.solve(problem).objective > 0.99 * best
