@@ -5,8 +5,8 @@ from contextlib import contextmanager
 
 from ._run import Run
 
-# A search may do this multiple of the work done before it. On random lockdown problems, no search
-# that found a better optimum has needed more than 3.4.
+# A search may do this multiple of the work done before it. With the floor below, the direct
+# method's budget was reached on none of 200 random lockdown problems (benchmarks/family.py).
 _MULTIPLE = 4.0
 # It may always do this many iterations on the first mesh, and the second number for each control
 # in addition. An optimum such as "do nothing" costs almost no work, and is the one to doubt most.

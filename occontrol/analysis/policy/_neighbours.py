@@ -1,8 +1,8 @@
 """Find the cases of a scan that a neighbour's control beats, and solve them again.
 
 The optimum J*(p) cannot exceed J(u, p) for any feasible u, so in particular not for the optimal
-control of a neighbouring case. That rules out every impossible trend, such as an optimal cost that
-falls as a weight rises, without knowing how the parameter enters the problem.
+control of a neighbouring case. That exposes an impossible trend, such as an optimal cost that falls
+as a weight rises, without knowing how the parameter enters the problem.
 """
 
 from dataclasses import replace
@@ -79,6 +79,7 @@ def answer_challenge(case: Problem, challenge: Challenge, method: str, run: Run)
     """Return a better solution from a neighbour's control, or None if the case's own stands.
 
     If such a control is better but leads to no optimum, the own solution comes back with a warning.
+    Under constraints it gets none, since the control is not known to be feasible.
     """
     best = challenge.own
     sign = -1 if case.maximize else 1
